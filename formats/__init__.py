@@ -1,0 +1,1 @@
+"""What is read and written: manifests, audio, MIDI, tables and pages."""

@@ -1,0 +1,66 @@
+"""`corpus.json`: what made a corpus. It is written first and never changed."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+from formats.digests import text_digest
+from formats.errors import UsageError
+
+FORMAT_VERSION = 1
+CORPUS_INFO = "corpus.json"
+
+_LIBRARIES = ("piano-corpus", "apache-beam", "torch", "numpy", "av", "soxr", "mido", "pyarrow", "yt-dlp", "transkun")
+
+
+def library_versions() -> dict[str, str]:
+    versions = {}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+@dataclass(frozen=True)
+class CorpusInfo:
+    model: str
+    weights_sha256: str
+    offset_convention: str
+    has_pedal: bool
+    decoding: dict[str, Any]
+    drop_non_piano: bool = False
+    format_version: int = FORMAT_VERSION
+    libraries: dict[str, str] = field(default_factory=library_versions)
+
+    def settings(self) -> dict[str, Any]:
+        """All that must be the same throughout a corpus."""
+        return {"weights_sha256": self.weights_sha256, "drop_non_piano": self.drop_non_piano, **self.decoding}
+
+    @property
+    def model_stamp(self) -> str:
+        return text_digest(json.dumps([self.weights_sha256, self.decoding], sort_keys=True))
+
+    @property
+    def stamp(self) -> str:
+        return self.model_stamp + ("-piano" if self.drop_non_piano else "")
+
+    def to_bytes(self) -> bytes:
+        return json.dumps(vars(self), indent=2).encode() + b"\n"
+
+    @classmethod
+    def from_bytes(cls, data: bytes, location: str) -> CorpusInfo:
+        try:
+            values = json.loads(data)
+            if values["format_version"] > FORMAT_VERSION:
+                raise UsageError(f"{location} was written by a later piano-corpus. Upgrade to open it.")
+            return cls(**values)
+        except (ValueError, TypeError, KeyError) as error:
+            raise UsageError(
+                f"{location} is damaged or is not ours. Choose another --output, or delete the file and run the "
+                "first command again: recordings made with the same settings are kept."
+            ) from error

@@ -1,0 +1,50 @@
+"""A recording's notes and pedals as Parquet, with unrounded times."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from formats.midi import midi_bytes
+from formats.performance import Notes, Pedals, Performance
+
+_TIMES = [("id", pa.string()), ("onset", pa.float64()), ("offset", pa.float64())]
+NOTE_SCHEMA = pa.schema([*_TIMES, ("pitch", pa.int16()), ("velocity", pa.int16()), ("confidence", pa.float32())])
+PEDAL_SCHEMA = pa.schema([*_TIMES, ("confidence", pa.float32())])
+
+
+def midi_path(recording_id: str) -> str:
+    return f"midi/{recording_id}.mid"
+
+
+def recording_files(recording_id: str, performance: Performance) -> dict[str, bytes]:
+    """Each of a recording's outputs, by its path in the corpus."""
+    return {
+        midi_path(recording_id): midi_bytes(performance),
+        f"notes/{recording_id}.parquet": _events_bytes(recording_id, performance.notes, NOTE_SCHEMA),
+        f"pedals/{recording_id}.parquet": _events_bytes(recording_id, performance.pedals, PEDAL_SCHEMA),
+    }
+
+
+def read_recording(recording_id: str, read: Callable[[str], bytes | None]) -> Performance | None:
+    """From a recording's two tables; None if either is missing or damaged."""
+    try:
+        notes, pedals = (
+            pq.ParquetFile(pa.BufferReader(read(f"{kind}/{recording_id}.parquet") or b"")).read().columns[1:]
+            for kind in ("notes", "pedals")
+        )
+    except (OSError, pa.ArrowException):
+        return None
+    return Performance(Notes.of(*notes), Pedals.of(*pedals))
+
+
+def parquet_bytes(table: pa.Table, **options: Any) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, **options)
+    return bytes(sink.getvalue())
+
+
+def _events_bytes(recording_id: str, events: Notes | Pedals, schema: pa.Schema) -> bytes:
+    columns = {name: pa.array(values, from_pandas=True) for name, values in events.columns().items()}
+    return parquet_bytes(pa.table({"id": pa.repeat(recording_id, len(events)), **columns}, schema), store_schema=False)

@@ -1,0 +1,73 @@
+"""The compact network: convolutions over a (time, semitone) grid that look along each note's harmonics."""
+
+import torch
+from torch import Tensor, nn
+
+from formats.performance import KEY_COUNT
+from model.features import SemitoneSpectra
+from model.grid_layers import GridConv, StackShifted
+
+# Semitones from a key to its own partials, and to the keys whose partials could be mistaken for it.
+_PARTIALS = (-12, -1, 1, 12, 19, 24, 28, 31, 34, 36)
+_RIVALS = (-28, -24, -19, -12, -2, -1, 1, 2, 12, 19)
+_REGISTERS = 8
+
+
+class HarmonicBlock(nn.Module):
+    def __init__(self, width: int, shifts: tuple[int, ...], dilation: int) -> None:
+        super().__init__()
+        self.shifts = shifts
+        self.project = GridConv(width, 16)
+        self.across_pitch = GridConv(16 * len(shifts), width, gain=0.5)
+        self.across_time = GridConv(width, width, frames=3, dilation=dilation, gain=0.5)
+
+    def forward(self, grid: Tensor) -> Tensor:
+        related = StackShifted.apply(self.project(grid), self.shifts)
+        grid = self.across_pitch(related).add_(grid).relu_()
+        return self.across_time(grid).add_(grid).relu_()
+
+
+class CompactNetwork(nn.Module):
+    """Waveform at unit RMS to logits, 50 frames a second.
+
+    It has no normalisation layers: batches of three or four clips would give them noisy statistics.
+    """
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.features = SemitoneSpectra()
+        self.stem = GridConv(SemitoneSpectra.CHANNELS, width, frames=3, rows=3, gain=1.4)
+        self.row_bias = nn.Parameter(torch.zeros(1, 1, SemitoneSpectra.ROWS, width))
+        self.blocks = nn.Sequential(
+            HarmonicBlock(width, _PARTIALS, 1),
+            HarmonicBlock(width, _RIVALS, 2),
+            HarmonicBlock(width, _PARTIALS, 4),
+            HarmonicBlock(width, _RIVALS, 1),
+        )
+        self.summarise = nn.Linear(_REGISTERS * width, 96)
+        self.whole_piano = nn.LSTM(96, 64, batch_first=True, bidirectional=True)
+        self.pedal_head = nn.Linear(128, 3)
+        self.broadcast = nn.Linear(128, width)
+        self.per_key = nn.LSTM(width, 24, bidirectional=True)
+        self.merge = GridConv(48, width)
+        self.note_head = GridConv(width, 4, frames=3, gain=0.1)
+        with torch.no_grad():
+            self.note_head.bias.copy_(torch.tensor([-5.0, -5.0, -3.0, 0.0]))
+            self.pedal_head.bias.copy_(torch.tensor([-3.0, -3.0, 0.0]))
+
+    def forward(self, waveform: Tensor) -> dict[str, Tensor]:
+        grid = self.stem(self.features(waveform)).add_(self.row_bias.permute(0, 3, 1, 2)).relu_()
+        keys = self.blocks(grid).permute(0, 2, 3, 1)[:, :, :KEY_COUNT]
+        batch, frames, _, width = keys.shape
+
+        registers = keys.unflatten(2, (_REGISTERS, -1)).mean(3).flatten(2)
+        context, _ = self.whole_piano(self.summarise(registers).relu_())
+        keys = keys + self.broadcast(context)[:, :, None]
+
+        history, _ = self.per_key(keys.transpose(0, 1).reshape(frames, -1, width))
+        history = history.view(frames, batch, KEY_COUNT, -1).transpose(0, 1).contiguous()
+        grid = self.merge(history.permute(0, 3, 1, 2)).add_(keys.permute(0, 3, 1, 2)).relu_()
+
+        notes = zip(("onset", "offset", "frame", "velocity"), self.note_head(grid).unbind(1), strict=True)
+        pedal = zip(("pedal_onset", "pedal_offset", "pedal_frame"), self.pedal_head(context).split(1, 2), strict=True)
+        return dict([*notes, *pedal])

@@ -1,0 +1,81 @@
+"""Find or download weights files. Nothing here imports torch."""
+
+import base64
+import http.client
+import os
+import urllib.parse
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+from filelock import FileLock
+from platformdirs import user_cache_path
+from tqdm import tqdm
+
+from formats.atomic import atomic_file
+from formats.digests import file_sha256, text_digest
+from formats.errors import UsageError
+from formats.redaction import redacted
+
+PAPER_URL = "https://zenodo.org/record/4034264/files/CRNN_note_F1%3D0.9677_pedal_F1%3D0.9186.pth?download=1"
+PAPER_SHA256 = "c3fa9730725bf4a762f1c14bc80cd5986eacda01b026f5a4a2525cd607876141"
+MIRROR_VARIABLE = "PIANO_CORPUS_CHECKPOINT_URL"
+CACHE_VARIABLE = "PIANO_CORPUS_CACHE"
+
+_AUTHORS_COPY = "~/piano_transcription_inference_data/note_F1=0.9677_pedal_F1=0.9186.pth"
+_TIMEOUT_S = 15
+
+
+class WeightsUnavailable(UsageError):
+    """The file could not be fetched, or is not the one expected."""
+
+
+def paper_checkpoint() -> Path:
+    authors_copy = Path(_AUTHORS_COPY).expanduser()
+    if authors_copy.is_file() and file_sha256(authors_copy) == PAPER_SHA256:
+        return authors_copy
+    try:
+        return download_weights(os.environ.get(MIRROR_VARIABLE) or PAPER_URL, PAPER_SHA256)
+    except WeightsUnavailable as error:
+        raise WeightsUnavailable(
+            f"{error} Set {MIRROR_VARIABLE} to a mirror of the paper's checkpoint, pass a copy of it as "
+            "--model PATH, or use --model compact."
+        ) from error
+
+
+def download_weights(url: str, sha256: str | None = None) -> Path:
+    return cached_weights(url, sha256, lambda file: _download(url, file))
+
+
+def cached_weights(source: str, sha256: str | None, fetch: Callable[[IO[bytes]], object]) -> Path:
+    """The cached copy of `source`. Of several racing processes, one calls `fetch` and the others wait."""
+    folder = Path(os.environ.get(CACHE_VARIABLE) or user_cache_path("piano-corpus"))
+    path = folder / f"{sha256 or text_digest(source)}.weights"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists() or (sha256 and file_sha256(path) != sha256):
+                with atomic_file(path) as file:
+                    fetch(file)
+                    file.flush()
+                    if sha256 and (found := file_sha256(file.name)) != sha256:
+                        raise WeightsUnavailable(f"{redacted(source)} has SHA-256 {found}, not {sha256}.")
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise WeightsUnavailable(redacted(f"Cannot fetch {source} into {folder}: {error}.")) from error
+    return path
+
+
+def _download(url: str, file: IO[bytes]) -> None:
+    parts = urllib.parse.urlsplit(url)
+    request = urllib.request.Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl())
+    if parts.username:
+        login = urllib.parse.unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
+        request.add_unredirected_header("Authorization", f"Basic {base64.b64encode(login).decode()}")
+    with urllib.request.urlopen(request, timeout=_TIMEOUT_S) as response:
+        size = int(response.headers.get("Content-Length") or 0)
+        with tqdm(desc="Downloading weights", total=size or None, unit="B", unit_scale=True) as bar:
+            while block := response.read(1 << 18):
+                bar.update(file.write(block))
+    if file.tell() < size:
+        raise OSError(f"the download stopped after {file.tell()} of {size} bytes")

@@ -1,0 +1,97 @@
+"""The paper's networks, rearranged for speed. Tests hold the output to that of the plain ones in `model.paper`.
+
+The convolutions see only 15 frames either way, so overlapping segments share all but their edges, and
+padding is convolved only until it turns constant. The recurrent layers still run on every whole segment.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from model.features import LogMel
+from model.folded_convolutions import REACH, FoldedConvolutions
+from model.paper import Branch, BranchedNetwork, PaperNetwork
+from model.runner import Activations, Runner
+from model.runtime import core_pool
+from model.segments import Segment
+
+_ITEM = TypeVar("_ITEM")
+_RESULT = TypeVar("_RESULT")
+
+_FRAMES, _STRIDE = 1001, 500
+_STFT_REACH = -(-LogMel.WINDOW // 2 // LogMel.HOP)
+# Frames this near to an end of a segment depend on where it was cut.
+_EDGE = _STFT_REACH + REACH
+_SEGMENT_BYTES = 150 << 20
+_CPU_BATCH = 12
+
+
+class FastPaperRunner(Runner):
+    """On a CPU the cores share out the branches of one batch, which keeps the recurrent layers' batches large."""
+
+    def __init__(
+        self, network: PaperNetwork, device: torch.device, dtype: torch.dtype, uses_pedal_onset: bool = False
+    ) -> None:
+        super().__init__(network, device, dtype, _SEGMENT_BYTES)
+        self.concurrency = 1
+        if device.type == "cpu":
+            self.batch_size = _CPU_BATCH
+        self._parts = [part for part in network.values() if isinstance(part, BranchedNetwork)]
+        self._branches = {
+            name: (part, branch, FoldedConvolutions(branch, dtype))
+            for part in self._parts
+            for name, branch in part.branches.items()
+            if isinstance(branch, Branch) and (uses_pedal_onset or name != "pedal_onset")
+        }
+
+    def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        log_mel = self._features(segments)
+        images = {part: part.normalised(log_mel)[:, 0] for part in self._parts}
+
+        def branch_logits(name: str) -> Tensor:
+            part, branch, convolve = self._branches[name]
+            embeddings = [
+                _embedding(image, segment, name, convolve)
+                for image, segment in zip(images[part], segments, strict=True)
+            ]
+            logits: Tensor = branch.head(torch.stack(embeddings))
+            return logits
+
+        raw = dict(zip(self._branches, self._map(branch_logits, self._branches), strict=True))
+        finished = self._map(
+            lambda part: part.conditioned({name: raw[name] for name in part.branches if name in raw}), self._parts[:1]
+        )
+        return self.download(raw | finished[0], segments)
+
+    def _features(self, segments: Sequence[Segment]) -> Tensor:
+        features = self._parts[0].features
+        return torch.cat(
+            self._map(features, self.upload(segments).split(1 if self.device.type == "cpu" else len(segments)))
+        )
+
+    def _map(self, work: Callable[[_ITEM], _RESULT], items: Iterable[_ITEM]) -> list[_RESULT]:
+        if self.device.type != "cpu":
+            return list(map(work, items))
+
+        def in_mode(item: _ITEM) -> _RESULT:
+            with self.inference():
+                return work(item)
+
+        return list(core_pool(self.cores).map(in_mode, items))
+
+
+def _embedding(image: Tensor, segment: Segment, name: str, convolve: Callable[[Tensor], Tensor]) -> Tensor:
+    """[frames, 768] for one segment's [frames, mel bins], as if all of it had been convolved."""
+    # From here on the input is constant, so the output is too, from REACH later until REACH before the end.
+    silent_from = -(-segment.sounding // LogMel.HOP) + _STFT_REACH
+    index, shared = segment.memo.pop(name, (None, None))
+    start = _STRIDE + 1 - _EDGE if index == segment.index - 1 else 0
+    stop = min(_FRAMES, max(silent_from, start) + 2 * REACH + 1)
+    fresh = convolve(image[max(0, start - REACH) : stop])[min(start, REACH) :]
+    pieces = [convolve(image[: _EDGE + REACH])[:_EDGE], shared] if start else []
+    embedding = torch.cat([*pieces, fresh[:-REACH], fresh[-REACH - 1].expand(_FRAMES - stop, -1), fresh[-REACH:]])
+    if not segment.is_last:
+        segment.memo[name] = segment.index, embedding[_STRIDE + _EDGE : -_EDGE].clone()
+    return embedding

@@ -1,0 +1,1 @@
+"""How far a recording and its transcription can be trusted."""

@@ -1,0 +1,66 @@
+"""All that describes a model apart from its tensors. Nothing here imports torch."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from formats.config_file import Settings
+
+WEIGHTS_FORMAT_VERSION = 1
+
+Threshold = Annotated[float, Field(gt=0, lt=1)]
+Device = Literal["auto", "cpu", "cuda", "mps"]
+Precision = Literal["float32", "bfloat16", "float16"]
+
+
+class DecodingSettings(Settings):
+    """The defaults are those that the paper's authors ship."""
+
+    method: Literal["regression", "onsets_and_frames", "frames"] = "regression"
+    """The paper's decoder, or a baseline's, whose times are whole frames."""
+    onset_threshold: Threshold = 0.3
+    """An onset peak above this starts a note."""
+    offset_threshold: Threshold = 0.3
+    """An offset peak above this can end a note."""
+    frame_threshold: Threshold = 0.1
+    """A note ends where its frame output falls to this."""
+    pedal_offset_threshold: Threshold = 0.2
+    """A peak above this lifts the pedal."""
+    pedal_frame_threshold: Threshold = 0.5
+    """The pedal is down from this up."""
+    pedal_onset_threshold: Threshold | None = None
+    """If set, a peak of the pedal-onset output refines the time of the press nearest to it."""
+    shortest_pedal_s: NonNegativeFloat = 0.0
+    """Shorter presses are dropped."""
+    longest_note_s: PositiveFloat | None = None
+    """Cut notes at this length. The authors' package cuts them at 6."""
+    gap_before_restrike: bool = True
+    """A note still sounding ends one frame before its key is struck again, rather than at the strike."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How a network wants its audio: 10 s segments, of which each inner edge is dropped."""
+
+    frame_rate: int
+    margin_frames: int
+    levels_input: bool
+    pads_to_whole_segments: bool
+
+
+GEOMETRIES = {
+    "paper": Geometry(frame_rate=100, margin_frames=250, levels_input=False, pads_to_whole_segments=True),
+    "compact": Geometry(frame_rate=50, margin_frames=40, levels_input=True, pads_to_whole_segments=False),
+}
+
+
+class ModelSpec(Settings):
+    """Stored in the header of a weights file."""
+
+    format_version: int = WEIGHTS_FORMAT_VERSION
+    network: Literal["compact", "paper"]
+    options: dict[str, Any] = {}
+    decoding: DecodingSettings = DecodingSettings()
+    trained_steps: NonNegativeInt | None = None
+    """Unknown for the authors' layouts."""

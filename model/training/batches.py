@@ -1,0 +1,48 @@
+"""Training batches. Each depends only on the seed and its step, so a resumed run sees what an unbroken one would."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from formats.performance import Array
+from formats.waveform import SAMPLE_RATE
+from model.training.acoustics import read_rooms
+from model.training.clips import RecordedClips, RenderedClips
+from model.training.config import TrainingConfig
+from model.training.targets import make_targets, misaligned
+
+
+def clip_sources(config: TrainingConfig) -> list[RenderedClips | RecordedClips]:
+    rooms, cache = read_rooms(config.rooms), Path(config.output, "audio")
+    return [
+        RenderedClips(data, rooms) if data.kind == "rendered" else RecordedClips(data, rooms, cache)
+        for data in config.data
+    ]
+
+
+class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
+    def __init__(self, config: TrainingConfig, frame_rate: int, levels_input: bool) -> None:
+        self._config, self._frame_rate, self._levels_input = config, frame_rate, levels_input
+        self._sources = clip_sources(config)
+        weights = np.array([data.weight for data in config.data])
+        self._bounds = np.cumsum(weights / weights.sum())[:-1]
+
+    def __getitem__(self, step: int) -> dict[str, Tensor]:
+        size = self._config.batch_size
+        rng = np.random.default_rng([self._config.seed, step])
+        # Evenly spaced draws keep even a small batch close to the sources' weights.
+        choices = np.searchsorted(self._bounds, (rng.random() + np.arange(size)) / size)
+        examples = [self._example(choice, rng) for choice in choices]
+        return {name: torch.from_numpy(np.stack([example[name] for example in examples])) for name in examples[0]}
+
+    def _example(self, source: int, rng: np.random.Generator) -> dict[str, Array]:
+        settings, hops = self._config.targets, round(self._config.clip_s * self._frame_rate)
+        clip = self._sources[source].draw(hops * SAMPLE_RATE // self._frame_rate, rng)
+        labels = misaligned(clip.labels, settings.label_shift_s, rng)
+        example = make_targets(labels, hops + 1, self._frame_rate, settings)
+        for name in ("pedal_onset", "pedal_offset", "pedal_frame"):
+            example[f"{name}_mask"] = np.full_like(example[name], clip.pedal_is_known)
+        example["audio"] = (clip.audio / clip.level if self._levels_input else clip.audio).astype(np.float32)
+        return example

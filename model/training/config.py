@@ -1,0 +1,102 @@
+"""What a training config may say. Paths are relative to the working directory."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from formats.config_file import Settings
+from model.spec import Device
+
+Output = Literal["onset", "offset", "frame", "velocity", "pedal_onset", "pedal_offset", "pedal_frame"]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class RenderedData(Settings):
+    """MIDI played on sampled and synthetic pianos."""
+
+    kind: Literal["rendered"]
+    weight: PositiveFloat = 1
+    dataset: str
+    split: str = "train"
+    pianos: str | None = None
+    soundfonts: tuple[str, ...] = ()
+    additive_share: Share = 0.15
+
+
+class RecordedData(Settings):
+    """Recordings with aligned MIDI."""
+
+    kind: Literal["recorded"]
+    weight: PositiveFloat = 1
+    dataset: str
+    split: str = "train"
+    pattern: str = "*"
+    augment: bool = False
+    overlay_share: Share = 0
+
+
+class TargetSettings(Settings):
+    style: Literal["regression", "binary"] = "regression"
+    sharpness: PositiveInt = 5
+    """The paper's J, in frames."""
+    label_shift_s: NonNegativeFloat = 0
+    """Each onset and offset moves by a uniform draw within this, either way."""
+    velocity_reach: NonNegativeInt = 0
+    """Frames either side of an onset that also learn its velocity."""
+
+
+class OptimiserSettings(Settings):
+    name: Literal["adam", "muon"] = "adam"
+    learning_rate: PositiveFloat = 5e-4
+    weight_decay: NonNegativeFloat = 0
+    warmup_steps: NonNegativeInt = 0
+    decay_every: PositiveInt | None = None
+    decay_factor: Share = 0.9
+    cooldown_share: Share = 0
+    """The last share of the steps, over which the rate falls linearly to zero."""
+    clip_norm: PositiveFloat | None = None
+    average_steps: NonNegativeInt = 0
+    """The saved weights are a moving average over about this many steps."""
+
+
+class ValidationSettings(Settings):
+    dataset: str
+    split: str = "validation"
+    every: PositiveInt = 5000
+    pieces: PositiveInt = 20
+    seconds: PositiveFloat = 60
+    """Only this much of the start of each piece is scored."""
+
+
+class TrainingConfig(Settings):
+    output: str
+    """The folder for the weights, the checkpoint and the log."""
+    network: Literal["compact", "paper_note", "paper_pedal"]
+    network_options: dict[str, Any] = {}
+    init_from: str | None = None
+    """A model's name or path to fine-tune."""
+    data: Annotated[
+        tuple[Annotated[RenderedData | RecordedData, Field(discriminator="kind")], ...], Field(min_length=1)
+    ]
+    rooms: str | None = None
+    clip_s: PositiveFloat = 10
+    batch_size: PositiveInt = 12
+    steps: PositiveInt
+    """The step at which training ends."""
+    targets: TargetSettings = TargetSettings()
+    loss_weights: dict[Output, NonNegativeFloat] = {}
+    optimiser: OptimiserSettings = OptimiserSettings()
+    decoding: dict[str, Any] = {}
+    validation: ValidationSettings | None = None
+    checkpoint_every: PositiveInt = 200
+    seed: NonNegativeInt = 0
+    device: Device = "auto"
+    threads: PositiveInt | None = None
+    loader_workers: NonNegativeInt = 0
+
+    def on_dataset(self, dataset: str) -> Self:
+        change = {"dataset": dataset}
+        validation = self.validation.model_copy(update=change) if self.validation else None
+        return self.model_copy(
+            update={"data": (self.data[0].model_copy(update=change), *self.data[1:]), "validation": validation}
+        )

@@ -1,0 +1,63 @@
+"""Training recordings, decoded once into a cache so that a clip is one small read. MAESTRO does not fit in memory."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from formats.atomic import atomic_file
+from formats.audio import decode_audio
+from formats.dataset import Piece
+from formats.digests import text_digest
+from formats.errors import RecordingError, UsageError
+from formats.midi import read_midi
+from formats.performance import Array, Performance
+
+_SAMPLE = np.dtype("<f2")
+_HEADER = np.dtype("<f8")
+
+
+@dataclass(frozen=True)
+class CachedRecording:
+    """The file holds the RMS, then float16 samples at unit RMS, whose rounding is 66 dB down at any level."""
+
+    path: Path
+    length: int
+    level: float
+    labels: Performance
+
+    def read(self, start: int, count: int) -> Array:
+        samples = np.fromfile(self.path, _SAMPLE, count, offset=_HEADER.itemsize + start * _SAMPLE.itemsize)
+        return samples.astype(np.float32) * np.float32(self.level)
+
+
+def read_labels(path: str) -> Performance:
+    try:
+        return read_midi(path)
+    except (OSError, RecordingError) as error:
+        raise UsageError(
+            f"Cannot train on {path}: {getattr(error, 'strerror', error)}. Fix it, or take it out of the dataset."
+        ) from error
+
+
+def cached_recording(piece: Piece, cache: Path) -> CachedRecording:
+    try:
+        state = os.stat(piece.audio)
+        path = cache / f"{text_digest(f'{piece.audio} {state.st_size} {state.st_mtime_ns}')}.f16"
+        waveform = None if path.exists() else decode_audio(piece.audio).waveform
+    except (OSError, RecordingError) as error:
+        raise UsageError(
+            f"Cannot train on {piece.audio}: {getattr(error, 'strerror', error)}. Fix it, "
+            "or take it out of the dataset."
+        ) from error
+    if waveform is not None:
+        level = max(waveform.rms, 1e-6)
+        with atomic_file(path) as file:
+            file.write(np.array(level, _HEADER).tobytes())
+            for block in waveform.blocks(1 << 20):
+                file.write((block / level).astype(_SAMPLE).tobytes())
+    length = (path.stat().st_size - _HEADER.itemsize) // _SAMPLE.itemsize
+    return CachedRecording(
+        path, length, float(np.fromfile(path, _HEADER, 1)[0]), read_labels(piece.midi).extended_by_pedal()
+    )

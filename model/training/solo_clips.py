@@ -1,0 +1,155 @@
+"""Clips for the solo-piano classifier: pianos, General MIDI instruments, synthetic speech, applause and noise."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import soxr
+from scipy.signal import lfilter
+
+from formats.audio import read_samples
+from formats.dataset import read_pieces
+from formats.errors import UsageError
+from formats.midi import read_midi
+from formats.performance import Array, Notes, Performance
+from formats.waveform import SAMPLE_RATE
+from model.training import acoustics, fluidsynth
+from model.training.batches import clip_sources
+from model.training.config import TrainingConfig
+
+# Programs 0 to 3 are acoustic and electric grands; from 120 up they are sound effects.
+_INSTRUMENTS = range(4, 120)
+# Plucked strings are the commonest thing to be taken for a piano, so they are drawn more often.
+_PLUCKED = (6, 24, 24, 25, 25, 26, 27, 46)
+_BOWED_AND_BLOWN = (40, 41, 42, 48, 49, 52, 56, 57, 60, 65, 66, 68, 71, 73)
+_BASSES = (32, 33, 34, 35)
+_APPLAUSE = 126
+_TAKE_S = 12
+_VOICES = ("en-us", "en-gb", "de", "fr", "es", "it", "ru", "pt")
+_SYLLABLES = [
+    start + vowel + end
+    for start in ["", *"bdfghklmnprstvw", "sh", "th"]
+    for vowel in "aeiou"
+    for end in ["", "", *"nrstl"]
+]
+
+
+class SoloClips:
+    def __init__(self, config: TrainingConfig, soundfonts: Sequence[str], rng: np.random.Generator) -> None:
+        if not shutil.which("espeak-ng"):
+            raise UsageError("Speech examples need the espeak-ng program (on Debian: apt-get install espeak-ng).")
+        self._rng, self._rooms = rng, acoustics.read_rooms(config.rooms)
+        self._pianos = clip_sources(config)
+        weights = np.array([data.weight for data in config.data])
+        self._odds = weights / weights.sum()
+        rendered = next(data for data in config.data if data.kind == "rendered")
+        self._scores = [read_midi(piece.midi) for piece in read_pieces(rendered.dataset, rendered.split)[::8]]
+        programs = [*_INSTRUMENTS, *_PLUCKED * 3, *_BOWED_AND_BLOWN * 2]
+        self._instruments = [take for font in soundfonts for take in self._takes(font, programs)]
+        self._basses = [take for font in soundfonts for take in self._takes(font, _BASSES, transpose=-24)]
+        self._grands = [take for font in soundfonts for take in self._takes(font, [0, 0, 1] * 5)]
+        self._applause = [
+            fluidsynth.play(Performance(Notes.of([0], [_TAKE_S], [60], [100])), font, [_APPLAUSE])
+            for font in soundfonts
+        ]
+        self._speech = [self._spoken() for _ in range(80)]
+
+    def draw(self, kind: str, length: int) -> Array:
+        rng, cut = self._rng, functools.partial(self._cut, length=length)
+        if kind == "piano":
+            # The SoundFonts' own pianos keep the classifier from learning the synthesiser instead of the instrument.
+            return self._recorded(cut(self._grands)) if rng.random() < 0.1 else self._piano(length)
+        if kind == "speech":
+            return self._recorded(cut(self._speech))
+        if kind == "noise":
+            choice = rng.random()
+            noise = acoustics.coloured_noise(length, rng.uniform(-0.2, 1.5), rng, rng.uniform(30, 1000))
+            return self._recorded(
+                cut(self._applause) if choice < 0.2 else noise * self._bursts(length) if choice < 0.7 else noise
+            )
+        audio = cut(self._instruments)
+        style = rng.random()
+        if style < 0.3:
+            audio = audio + cut(self._instruments) * rng.uniform(0.4, 1)
+        elif style < 0.45:
+            audio = audio + self._piano(length) * rng.uniform(0.3, 0.8)
+        elif style < 0.65:
+            lead = self._piano(length) if rng.random() < 0.6 else audio
+            audio = lead + cut(self._basses) * rng.uniform(0.4, 1.5) + self._drums(length) * rng.uniform(0.15, 0.7)
+        return self._recorded(audio)
+
+    def _piano(self, length: int) -> Array:
+        while True:
+            clip = self._pianos[self._rng.choice(len(self._pianos), p=self._odds)].draw(length, self._rng)
+            if len(clip.labels.notes.overlapping(0.5, length / SAMPLE_RATE - 0.5)):
+                return clip.audio / acoustics.rms(clip.audio)
+
+    def _takes(self, soundfont: str, programs: Sequence[int], transpose: int = 0) -> list[Array]:
+        """One run of fluidsynth plays a passage on each program in turn."""
+        notes = Notes.of()
+        for index in range(len(programs)):
+            notes = notes.joined(self._passage(transpose).retimed(shift=index * _TAKE_S))
+        audio = fluidsynth.play(Performance(notes), soundfont, programs, _TAKE_S)
+        size = _TAKE_S * SAMPLE_RATE
+        takes = [audio[index * size :][: size - 2 * SAMPLE_RATE] for index in range(len(programs))]
+        return [take for take in takes if acoustics.rms(take) > 1e-5]
+
+    def _passage(self, transpose: int) -> Notes:
+        rng = self._rng
+        score = self._scores[rng.integers(len(self._scores))].retimed(rng.uniform(1, 2))
+        score = score.retimed(shift=0.05 - rng.choice(score.notes.onset[: -len(score.notes) // 8]))
+        notes = (score.extended_by_pedal() if rng.random() < 0.5 else score).transposed(transpose).notes
+        notes = notes[(notes.onset >= 0) & (notes.onset < _TAKE_S - 2.5)]
+        notes = replace(notes, offset=np.minimum(np.maximum(notes.offset, notes.onset + 0.15), _TAKE_S - 2))
+        if transpose or rng.random() < 0.35:
+            # One line, played legato.
+            notes = notes[np.diff(notes.onset, append=np.inf) > 0.08]
+            notes = replace(notes, offset=np.minimum(np.append(notes.onset[1:], _TAKE_S - 2), notes.onset + 2))
+        return notes
+
+    def _spoken(self) -> Array:
+        rng = self._rng
+        words = [
+            "".join(rng.choice(_SYLLABLES, rng.integers(1, 4))) + rng.choice(["", "", "", ",", "."]) for _ in range(25)
+        ]
+        voice = f"{rng.choice(_VOICES)}+{rng.choice(['m1', 'm3', 'm7', 'f1', 'f2', 'f3', 'f4', 'f5', 'klatt'])}"
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "speech.wav")
+            options = ["-v", voice, "-s", str(rng.integers(120, 200)), "-p", str(rng.integers(20, 85)), "-w", str(path)]
+            subprocess.run(["espeak-ng", *options, " ".join(words)], check=True, capture_output=True)
+            return read_samples(path)
+
+    def _bursts(self, length: int) -> Array:
+        """The envelope of claps, from one person's to a full hall's."""
+        rng = self._rng
+        impulses = (rng.random(length) < np.exp(rng.uniform(np.log(3), np.log(300))) / SAMPLE_RATE) * rng.random(length)
+        envelope: Array = lfilter([1], [1, -np.exp(-1 / rng.uniform(50, 1000))], impulses) + 1e-3
+        return envelope
+
+    def _drums(self, length: int) -> Array:
+        rng, drums = self._rng, np.zeros(length)
+        beat = int(SAMPLE_RATE * rng.uniform(0.15, 0.4))
+        for slope in (-rng.uniform(0, 1), rng.uniform(0, 0.6), rng.uniform(1.5, 2.5)):
+            hits = np.zeros(length)
+            hits[::beat] = rng.random(len(hits[::beat])) ** 2
+            drums += acoustics.coloured_noise(length, slope, rng, 80) * lfilter(
+                [1], [1, -np.exp(-1 / rng.uniform(300, 3000))], hits
+            )
+        return drums / acoustics.rms(drums)
+
+    def _cut(self, takes: Sequence[Array], length: int) -> Array:
+        rng = self._rng
+        while True:
+            take, speed = takes[int(rng.integers(len(takes)))], 2 ** rng.uniform(-0.25, 0.25)
+            audio = take[rng.integers(max(1, len(take) - int(length * speed))) :][: int(length * speed) + 8]
+            if acoustics.rms(audio) > 0.2 * acoustics.rms(take):
+                return np.resize(soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE), length) / acoustics.rms(audio)
+
+    def _recorded(self, audio: Array) -> Array:
+        audio = (audio / acoustics.rms(audio)).astype(np.float32)
+        return acoustics.with_faults(acoustics.with_ambience(audio, self._rooms, 0.85, self._rng), self._rng)

@@ -1,0 +1,89 @@
+"""The state of a training run: one step at a time, saved whole and restored exactly."""
+
+import copy
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from formats.atomic import atomic_file
+from formats.errors import UsageError
+from model.catalogue import WEIGHTS_NAME
+from model.spec import ModelSpec
+from model.training.config import TrainingConfig
+from model.training.losses import output_losses
+from model.training.optimiser import learning_rate, make_optimisers
+from model.weights import save_weights
+
+CHECKPOINT_NAME = "checkpoint.pt"
+
+
+class Trainer:
+    """`learner` is the part of `network` that is trained; `averaged` holds the weights that are saved."""
+
+    def __init__(self, config: TrainingConfig, spec: ModelSpec, network: nn.Module, device: torch.device) -> None:
+        self.config, self.device, self.step = config, device, 0
+        self._spec, self._network = spec, network.to(device)
+        self.averaged = copy.deepcopy(network).eval().requires_grad_(False)
+        self._learner = network.get_submodule(
+            config.network.removeprefix("paper_") if spec.network == "paper" else ""
+        ).train()
+        self._optimisers = make_optimisers(self._learner, config.optimiser)
+        self._checkpoint = Path(config.output, CHECKPOINT_NAME)
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self._spec.model_copy(update={"trained_steps": (self._spec.trained_steps or 0) + self.step})
+
+    def train_on(self, batch: dict[str, Tensor]) -> dict[str, float]:
+        settings = self.config.optimiser
+        torch.manual_seed(self.config.seed * 1_000_003 + self.step)
+        batch = {name: tensor.to(self.device, non_blocking=True) for name, tensor in batch.items()}
+        losses = output_losses(self._learner(batch["audio"]), batch)
+        weights = {str(name): weight for name, weight in self.config.loss_weights.items()}
+        total = torch.stack([loss * weights.get(name, 1) for name, loss in losses.items()]).sum()
+        self._learner.zero_grad()
+        torch.autograd.backward(total)
+        norm = nn.utils.clip_grad_norm_(self._learner.parameters(), settings.clip_norm or torch.inf)
+        if not norm.isfinite():
+            raise UsageError(f"Training diverged at step {self.step}. Lower optimiser.learning_rate and run again.")
+        for optimiser in self._optimisers:
+            for group in optimiser.param_groups:
+                group["lr"] = learning_rate(self.step, self.config.steps, settings)
+            optimiser.step()
+        self.step += 1
+        self._update_average()
+        return {"loss": total.item()} | {name: loss.item() for name, loss in losses.items()}
+
+    def _update_average(self) -> None:
+        share = 1 / max(1, min(self.config.optimiser.average_steps, self.step / 8))
+        for mean, latest in zip(self.averaged.state_dict().values(), self._network.state_dict().values(), strict=True):
+            if mean.is_floating_point():
+                mean.lerp_(latest, share)
+
+    def save(self) -> None:
+        state = {
+            "step": self.step,
+            "network": self._network.state_dict(),
+            "averaged": self.averaged.state_dict(),
+            "optimisers": [optimiser.state_dict() for optimiser in self._optimisers],
+        }
+        # Weights first, so that a checkpoint at the last step never stands beside older weights.
+        save_weights(Path(self.config.output, WEIGHTS_NAME), self.averaged, self.spec)
+        with atomic_file(self._checkpoint) as file:
+            torch.save(state, file)
+
+    def restore(self) -> None:
+        if not self._checkpoint.exists():
+            return
+        try:
+            state = torch.load(self._checkpoint, self.device, weights_only=True)
+            self._network.load_state_dict(state["network"])
+            self.averaged.load_state_dict(state["averaged"])
+            for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
+                optimiser.load_state_dict(saved)
+        except Exception as error:
+            raise UsageError(
+                f"{self._checkpoint} is damaged, or is from another network or optimiser. Choose another `output`."
+            ) from error
+        self.step = state["step"]
