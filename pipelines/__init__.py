@@ -1,0 +1,1 @@
+"""The commands: their flags, the wiring of stages, runners, progress and summaries."""

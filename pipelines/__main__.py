@@ -1,0 +1,46 @@
+"""The `piano-corpus` command."""
+
+import importlib
+import importlib.metadata
+import sys
+from collections.abc import Sequence
+
+from formats.errors import suggestion
+
+_COMMANDS = {
+    "transcribe": ("transcribe_corpus", "turn a manifest of recordings into MIDI, tables and a report"),
+    "evaluate": ("evaluate_maestro", "score a model, or ready-made MIDI, against references"),
+    "train": ("train_model", "train or fine-tune a model"),
+    "verify": ("verify_corpus", "check a corpus against its records"),
+    "export": ("export_subset", "write a filtered subset with a dataset card"),
+    "calibrate": ("calibrate_model", "fit estimated_f1 for a model from an evaluation run"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *rest = (sys.argv[1:] if argv is None else argv) or [""]
+    for command, (module, _) in _COMMANDS.items():
+        if name.replace("-", "_") in (command, module):
+            status: int = importlib.import_module(f"pipelines.{module}").main(rest)
+            return status
+    if name == "--version":
+        print(importlib.metadata.version("piano-corpus"))
+        return 0
+    wants_help = name in ("-h", "--help")
+    lines = [f"Error: unknown command {name!r}.{suggestion(name, _COMMANDS)}"] if name and not wants_help else []
+    lines += [
+        "usage: piano-corpus COMMAND [--help]",
+        *(f"  {command:<12}{job}" for command, (_, job) in _COMMANDS.items()),
+    ]
+    print("\n".join(lines), file=sys.stdout if wants_help else sys.stderr)
+    return 0 if wants_help else 2
+
+
+def run() -> None:
+    from pipelines.command_line import run_as_program
+
+    run_as_program(main)
+
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,115 @@
+"""Score a model, or ready-made MIDI, on MAESTRO or any table with its columns."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from formats.digests import text_digest
+from formats.errors import UsageError
+from formats.event_tables import parquet_bytes
+from formats.score_report import score_report
+from model.spec import DecodingSettings
+from pipelines import command_line
+from pipelines.model_choice import ChosenModel, choose_model, keep_weights
+from pipelines.runners import choose_runner
+from pipelines.score_summary import print_score_summary
+from pipelines.settings import EvaluateSettings
+from transforms.aggregate import SCORES, SUMMARY, score_table, summarise
+from transforms.plan_scores import group_column, read_dataset, scoring_tasks
+from transforms.record_store import RecordStore
+
+SCORE_REPORT = "scores.html"
+_SWEEP = [(name, step / 20) for name in ("onset_threshold", "frame_threshold") for step in range(1, 13)]
+
+
+def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ()) -> int:
+    """Returns the exit status."""
+    if settings.estimates and (settings.model != "auto" or settings.sweep or settings.decoding):
+        raise UsageError("--estimates scores MIDI as it is, so it cannot go with --model, --sweep or thresholds.")
+    runner = choose_runner(settings, list(beam_flags))
+    runner.check_settings()
+    folder = runner.folder(settings.output)
+    pieces = read_dataset(
+        settings.dataset, settings.split, runner.cloud_flags, settings.encoding, needs_audio=not settings.estimates
+    )
+    group_by = group_column(pieces, settings.group_by)
+    tasks = scoring_tasks(pieces, runner.folder(settings.estimates) if settings.estimates else None, runner.cloud_flags)
+    runner.check_tasks(tasks)
+    chosen = None if settings.estimates else choose_model(runner, folder)
+    sweep = _SWEEP if settings.sweep else []
+    other_decodings = _swept_decodings(chosen, sweep)
+
+    # Each set of settings has records of its own, so changing one loses nothing and mixes nothing.
+    method = _method(settings, chosen)
+    stamp = text_digest(json.dumps([method, sweep], sort_keys=True))
+    store = RecordStore(folder, f"score_records/{stamp}")
+    folder.write(f"{store.under}/method", json.dumps(method).encode())
+    snapshot = store.snapshot()
+    records = snapshot.by_key()
+    finished = {record.identity for record in records.values() if record.status == "done"}
+    todo = [replace(task, is_redo=task.key in records) for task in tasks if task.identity not in finished]
+
+    def stages(pending: Any) -> Any:
+        from transforms.score import ReadEstimates, ScorePieces
+        from transforms.transcribe import TranscribeRecordings
+        from transforms.write import WriteResults
+
+        if chosen:
+            shared = keep_weights(chosen, runner, folder) if runner.is_remote else chosen.shared
+            estimates = pending | TranscribeRecordings(shared, settings.fetch_options(), False, other_decodings)
+        else:
+            estimates = pending | ReadEstimates(runner.cloud_flags)
+        return estimates | ScorePieces(settings.pedal_extension, sweep, runner.cloud_flags) | WriteResults(store, stamp)
+
+    if todo:
+        runner.run(todo, stages, store, snapshot)
+    if not runner.runs_the_job:
+        print(f"The job for {len(todo):,} pieces was built and not run.")
+        return command_line.FINISHED
+
+    snapshot = store.snapshot(snapshot)
+    store.tidy(snapshot)
+    table, sweeps = score_table(pieces, tasks, snapshot.by_key())
+    summary = {
+        "dataset": settings.dataset,
+        "split": settings.split,
+        **method,
+        **summarise(table, sweeps, pieces, group_by),
+    }
+    folder.write(SCORES, parquet_bytes(table))
+    folder.write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
+    folder.write(SCORE_REPORT, score_report(summary, table).encode())
+    print_score_summary(summary, folder.path(SCORE_REPORT))
+    return command_line.FINISHED_WITH_FAILURES if summary["failures"] else command_line.FINISHED
+
+
+def _swept_decodings(chosen: ChosenModel | None, sweep: Sequence[tuple[str, float]]) -> list[DecodingSettings]:
+    own = chosen.transcriber.decoding if chosen else None
+    if sweep and not own:
+        raise UsageError("This model has no thresholds to sweep. Remove --sweep.")
+    return [own.model_copy(update={name: value}) for name, value in sweep if own]
+
+
+def _method(settings: EvaluateSettings, chosen: ChosenModel | None) -> dict[str, Any]:
+    method: dict[str, Any] = {"pedal_extension": settings.pedal_extension}
+    if not chosen:
+        return method | {"estimates": settings.estimates}
+    info = chosen.info
+    return method | {
+        "model": info.model,
+        "model_stamp": info.model_stamp,
+        "weights_sha256": info.weights_sha256,
+        "decoding": info.decoding,
+        "precision": settings.precision,
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return command_line.exit_status(
+        lambda: evaluate_maestro(*command_line.parse_settings(EvaluateSettings, "evaluate", __doc__, argv))
+    )
+
+
+if __name__ == "__main__":
+    command_line.run_as_program(main)

@@ -1,0 +1,71 @@
+"""What the pipelines ask of a runner. Beam is imported only once there is work for it."""
+
+import abc
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from formats.errors import UsageError
+from model.spec import Device
+from pipelines.beam_flags import flag_value
+from pipelines.progress import Progress
+from pipelines.settings import RunSettings
+from transforms.record_store import RecordStore, Snapshot
+from transforms.storage import Folder
+from transforms.task import Task
+
+_CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service_account|gcp_oauth_scopes?)(=|$)")
+_OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable): (.*)")
+
+
+class Runner(abc.ABC):
+    is_remote = True
+    """Workers are elsewhere, so they need a copy of the weights and there is no falling back to another model."""
+    runs_the_job = True
+    """False where Beam is only asked to build it."""
+
+    def __init__(self, settings: RunSettings, flags: list[str]) -> None:
+        self.settings, self.flags = settings, flags
+        following = [*flags[1:], "--"][: len(flags)]
+        self.cloud_flags = tuple(
+            word if "=" in word or after.startswith("--") else f"{word}={after}"
+            for word, after in zip(flags, following, strict=True)
+            if _CLOUD_FLAG.match(word)
+        )
+
+    @property
+    def device(self) -> Device:
+        return self.settings.device
+
+    @property
+    def is_in_process(self) -> bool:
+        return False
+
+    def flag(self, name: str) -> str | None:
+        return flag_value(self.flags, name)
+
+    def folder(self, location: str) -> Folder:
+        return Folder.at(location, self.cloud_flags)
+
+    def check_settings(self) -> None:  # noqa: B027
+        """Refuse what cannot work, before anything is contacted."""
+
+    def check_tasks(self, tasks: Sequence[Task]) -> None:  # noqa: B027
+        """Refuse at launch what would fail on the workers."""
+
+    def run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore, snapshot: Snapshot) -> None:
+        """`stages` takes the collection of tasks, and must build one linear chain on it."""
+        try:
+            with Progress(tasks, None if self.is_in_process else store, snapshot, is_shown=self.runs_the_job):
+                self._run(tasks, stages, store)
+        except Exception as error:
+            raise _unwrapped(error) from (error if self.settings.verbose else None)
+
+    @abc.abstractmethod
+    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None: ...
+
+
+def _unwrapped(error: Exception) -> Exception:
+    """Beam adds the stage's name to a message, or hands it back inside a worker's traceback."""
+    messages = [str(error)] if isinstance(error, UsageError) else _OUR_ERROR.findall(str(error))
+    return UsageError(messages[-1].split(" [while running")[0]) if messages else error

@@ -1,0 +1,126 @@
+"""Google Cloud Dataflow, by default with one GPU and one copy of the model on each worker."""
+
+import importlib.util
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from formats.atomic import scratch_folder
+from formats.errors import UsageError
+from formats.sources import is_cloud, is_local
+from model.spec import Device
+from pipelines.runners.base import Runner
+from pipelines.runners.worker_package import build_wheel
+from transforms.record_store import RecordStore
+from transforms.storage import EmptyFolder, Folder
+from transforms.task import Task
+
+logger = logging.getLogger(__name__)
+
+_ACCELERATOR = "worker_accelerator=type:nvidia-l4;count:1;install-nvidia-driver:latest"
+_ONE_PROCESS = "no_use_multiple_sdk_containers"
+_EXAMPLE = "--runner DataflowRunner --project my-project --region us-central1 --output gs://my-bucket/corpus"
+
+
+class DataflowRunner(Runner):
+    @property
+    def runs_the_job(self) -> bool:  # type: ignore[override]
+        return not self.flag("dry_run") and not self.flag("template_location")
+
+    @property
+    def device(self) -> Device:
+        """`auto` means the GPU that the job pays for, so that a missing one is an error."""
+        return (
+            "cuda"
+            if self.settings.device == "auto" and not getattr(self.settings, "estimates", None)
+            else self.settings.device
+        )
+
+    def folder(self, location: str) -> Folder:
+        return (EmptyFolder if self.flag("dry_run") else Folder).at(location, self.cloud_flags)
+
+    def check_settings(self) -> None:
+        settings = self.settings
+        problems = [f"--{name}" for name in ("project", "region") if not self.flag(name)]
+        if not is_cloud(settings.output):
+            problems.append(f"--output on gs://, since workers cannot write to {settings.output!r} on this machine")
+        elif not settings.output.startswith("gs://") and not self.flag("temp_location"):
+            problems.append("--temp_location on gs://")
+        for name in ("audio_dir", "cookies", "estimates"):
+            if (location := getattr(settings, name, None)) and not is_cloud(location):
+                problems.append(f"--{name} on gs://, since workers cannot see {location!r} on this machine")
+        if settings.device == "mps":
+            problems.append("--device cuda or cpu")
+        if not importlib.util.find_spec("google.cloud") or not importlib.util.find_spec("google.cloud.storage"):
+            problems.append("the Google Cloud libraries: pip install '.[gcp]'")
+        if problems:
+            listed = "".join(f"\n  {problem}" for problem in problems)
+            raise UsageError(
+                f"Dataflow needs:{listed}\nFor example: "
+                f"{_EXAMPLE}\nOr fill in configs/dataflow_gpu.yaml and pass it as --config."
+            )
+
+    def check_tasks(self, tasks: Sequence[Task]) -> None:
+        local = [path for task in tasks for path in (task.location, task.reference) if path and is_local(path)]
+        if local:
+            raise UsageError(
+                f"Dataflow's workers cannot see files on this machine, and {len(local)} are, such as {local[0]}. "
+                "Copy them to a bucket with the table that lists them, or name that bucket's folder as --audio_dir."
+            )
+
+    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None:
+        import apache_beam as beam
+        from apache_beam.options.pipeline_options import PipelineOptions
+
+        from transforms.spread import SpreadTasks
+
+        temporary = self.flag("temp_location") or store.folder.path("staging")
+        staging = self.folder(temporary)
+        with scratch_folder() as scratch:
+            flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags(temporary)]
+            if not self.flag("sdk_container_image"):
+                extras = {"transkun": self.settings.model == "transkun", "aws": self._uses_s3(tasks)}
+                wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
+                flags.append(f"--extra_package={wheel}")
+            spread = SpreadTasks(tasks, staging)
+            try:
+                self.pipeline = beam.Pipeline(options=PipelineOptions(flags, save_main_session=False))
+            except ValueError as error:
+                raise UsageError(str(error)) from error
+            stages(self.pipeline | spread)
+            result = self.pipeline.run()
+        if self.runs_the_job:
+            logger.info(
+                "Dataflow job %s is running. It goes on if this command stops; "
+                "the same command afterwards writes the tables.",
+                result.job_id(),
+            )
+            result.wait_until_finish()
+            for name in spread.staged:
+                staging.delete(name)
+
+    def _uses_s3(self, tasks: Sequence[Task]) -> bool:
+        settings = self.settings
+        locations = [settings.output, settings.audio_dir, settings.cookies, *(task.location for task in tasks)]
+        return any(location and location.startswith("s3://") for location in locations)
+
+    def _worker_flags(self, temporary: str) -> list[str]:
+        """What the user has not set."""
+        uses_gpu = self.device == "cuda"
+        defaults = {
+            "temp_location": temporary,
+            "machine_type": None
+            if self.flag("worker_machine_type")
+            else "g2-standard-8"
+            if uses_gpu
+            else "n2-standard-4",
+            "disk_size_gb": None if self.flag("worker_disk_size_gb") else 100,
+            # Both threads feed the one model, so that it has work while a bundle ends.
+            "number_of_worker_harness_threads": 2,
+            "max_num_workers": None if self.flag("num_workers") else 8,
+            "sdk_location": "container" if self.flag("sdk_container_image") else None,
+        }
+        flags = [f"--{name}={value}" for name, value in defaults.items() if value and not self.flag(name)]
+        if uses_gpu and not any("worker_accelerator" in flag for flag in self.flags):
+            flags.append(f"--dataflow_service_options={_ACCELERATOR}")
+        return [*flags, f"--experiments={_ONE_PROCESS}", "--experiments=disable_logging_submission_environment"]

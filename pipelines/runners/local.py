@@ -1,0 +1,35 @@
+"""Beam's embedded engine. The plain `DirectRunner` would first try to download Prism."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from formats.errors import UsageError
+from pipelines.runners.base import Runner
+from transforms.record_store import RecordStore
+from transforms.task import Task
+
+
+class LocalRunner(Runner):
+    is_remote = False
+
+    @property
+    def is_in_process(self) -> bool:
+        return True
+
+    def check_settings(self) -> None:
+        if self.flag("direct_running_mode") == "multi_processing":
+            raise UsageError(
+                "--direct_running_mode multi_processing hangs for ever if a worker is killed, and is not needed: "
+                "one process already uses every core. Remove it, or use --runner DaskRunner."
+            )
+
+    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None:
+        import apache_beam as beam
+        from apache_beam.options.pipeline_options import PipelineOptions
+        from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+        from transforms.spread import SpreadTasks
+
+        pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.flags, save_main_session=False))
+        stages(pipeline | SpreadTasks(tasks, reshuffle=self.flag("direct_num_workers") not in (None, "1")))
+        pipeline.run().wait_until_finish()

@@ -1,0 +1,74 @@
+"""What the two pipelines can be told. Each field is a flag and a config key, and its docstring is the help."""
+
+from typing import Any
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from model.spec import Device, Precision
+from transforms.options import FetchOptions, FlagThresholds, PedalExtension
+from transforms.storage import Folder
+
+
+class RunSettings(FetchOptions):
+    output: str = "output"
+    """The folder for the results: local, gs:// or s3://."""
+    model: str = "auto"
+    """compact, paper, transkun, or the path or URL of weights. auto keeps a corpus's model, else tries paper."""
+    device: Device = "auto"
+    """Where the model runs."""
+    precision: Precision = "float32"
+    """Half precision is used only on hardware that has it."""
+    batch_size: PositiveInt | None = None
+    """Segments in a batch. Unset, it is sized to the device."""
+    encoding: str | None = None
+    """The code page of a table that is not Unicode, such as cp1252."""
+    verbose: bool = False
+    """Show the logs of Beam and other libraries, and tracebacks."""
+    decoding: dict[str, Any] = {}
+    beam: dict[str, Any] = {}
+
+    def fetch_options(self) -> FetchOptions:
+        """The part that workers need, with paths that hold in any working directory."""
+        values = self.model_dump(include=set(FetchOptions.model_fields))
+        return FetchOptions.model_validate(
+            values | {name: Folder.at(values[name]).root for name in ("audio_dir", "cookies") if values[name]}
+        )
+
+
+class TranscribeSettings(RunSettings):
+    manifest: str
+    """A table or list of recordings, or a folder of them."""
+    plan: bool = False
+    """Print each row's id, source, and todo, done or skipped. Nothing is written or contacted."""
+    download_only: bool = False
+    """Only fill --audio_dir."""
+    source_column: str | None = None
+    """The column of paths or URLs, if it has an unusual name."""
+    begin_index: NonNegativeInt = 0
+    """The first manifest row to work on, counting from 0."""
+    end_index: NonNegativeInt | None = None
+    """The row to stop before."""
+    retry_failed: bool = False
+    """Also try again the rows that failed for a permanent reason."""
+    drop_non_piano: bool | None = None
+    """Leave out notes that start in stretches that are not piano."""
+    split_by_composer: bool = False
+    """Keep each composer within one split."""
+    calibration: str | None = None
+    """A file from `piano-corpus calibrate`, which gives estimated_f1 for a model that has no calibration."""
+    flags: FlagThresholds = FlagThresholds()
+
+
+class EvaluateSettings(RunSettings):
+    dataset: str
+    """A MAESTRO folder, or a table with its columns."""
+    split: str = "test"
+    """The split to score, or all."""
+    estimates: str | None = None
+    """Score ready-made MIDI, each file at its midi_filename under this folder, instead of a model."""
+    group_by: str | None = None
+    """Add a row of scores for each value of this column."""
+    pedal_extension: PedalExtension = "both"
+    """Whose notes are extended by their own pedal before scoring."""
+    sweep: bool = False
+    """Also score onset and frame thresholds from 0.05 to 0.6. The network still runs once."""

@@ -1,0 +1,87 @@
+"""Whole-object operations on S3 and Google Cloud Storage.
+
+These use the clients that Beam builds from its flags, but not its `FileSystems`, which treats names as
+globs, can commit half an object, and builds a new client for every call.
+"""
+
+import functools
+import importlib
+import os
+import shutil
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple
+
+from formats.errors import UsageError
+
+CloudFlags = tuple[str, ...]
+"""Beam's flags for credentials and endpoints. They travel with the stages, since Dask's workers get no options."""
+
+
+class FileState(NamedTuple):
+    size: int
+    version: str
+
+
+@functools.cache
+def open_bucket(scheme: str, name: str, flags: CloudFlags, pid: int) -> "S3Bucket | GcsBucket":
+    """`pid` is in the cache's key because a client's connections must not cross a fork."""
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    try:
+        return (S3Bucket if scheme == "s3" else GcsBucket)(name, PipelineOptions(list(flags)))
+    except ImportError as error:
+        extra = "aws" if scheme == "s3" else "gcp"
+        raise UsageError(
+            f"{scheme}:// needs an extra. In the piano-corpus checkout, run: pip install '.[{extra}]'"
+        ) from error
+
+
+class S3Bucket:
+    def __init__(self, name: str, options: Any) -> None:
+        importlib.import_module("boto3")
+        from apache_beam.io.aws.clients.s3.boto3_client import Client
+
+        self._name, self._client = name, Client(options).client
+
+    def copy_out(self, key: str, target: IO[bytes]) -> None:
+        shutil.copyfileobj(self._client.get_object(Bucket=self._name, Key=key)["Body"], target)
+
+    def copy_in(self, key: str, source: IO[bytes], size: int) -> None:
+        self._client.upload_fileobj(source, self._name, key)
+
+    def size(self, key: str) -> int:
+        return int(self._client.head_object(Bucket=self._name, Key=key)["ContentLength"])
+
+    def delete(self, key: str) -> None:
+        self._client.delete_object(Bucket=self._name, Key=key)
+
+    def files(self, prefix: str) -> Iterator[tuple[str, FileState]]:
+        for page in self._client.get_paginator("list_objects_v2").paginate(Bucket=self._name, Prefix=prefix):
+            for item in page.get("Contents", ()):
+                yield item["Key"], FileState(item["Size"], item["ETag"])
+
+
+class GcsBucket:
+    def __init__(self, name: str, options: Any) -> None:
+        from apache_beam.io.gcp.gcsio import create_storage_client
+
+        is_anonymous = "STORAGE_EMULATOR_HOST" in os.environ or options.get_all_options()["no_auth"]
+        self._bucket = create_storage_client(options, use_credentials=not is_anonymous).bucket(name)
+
+    def copy_out(self, key: str, target: IO[bytes]) -> None:
+        self._bucket.blob(key).download_to_file(target)
+
+    def copy_in(self, key: str, source: IO[bytes], size: int) -> None:
+        self._bucket.blob(key).upload_from_file(source, size=size)
+
+    def size(self, key: str) -> int:
+        blob = self._bucket.blob(key)
+        blob.reload()
+        return int(blob.size)
+
+    def delete(self, key: str) -> None:
+        self._bucket.blob(key).delete()
+
+    def files(self, prefix: str) -> Iterator[tuple[str, FileState]]:
+        for blob in self._bucket.list_blobs(prefix=prefix):
+            yield blob.name, FileState(int(blob.size), f"{blob.generation}-{blob.crc32c}")

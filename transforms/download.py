@@ -1,0 +1,137 @@
+"""Download one recording with yt-dlp."""
+
+import io
+import logging
+import re
+import urllib.parse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from formats.audio import too_long
+from formats.errors import RecordingError, UsageError
+from formats.excerpt import WHOLE
+from formats.redaction import redacted
+from formats.sources import is_youtube
+from formats.text_table import decode_text
+from transforms.activity import Stopwatch
+from transforms.buckets import CloudFlags
+from transforms.download_errors import REFUSALS, RETRIED_AT_ONCE, classify
+from transforms.options import FetchOptions
+from transforms.site_gate import gate_for
+from transforms.storage import StorageError, read_file
+from transforms.task import Task
+
+# yt-dlp's own messages quote URLs whole, so they go nowhere; failures arrive as exceptions.
+_SILENT = logging.Logger("yt-dlp", logging.CRITICAL + 1)
+_COOKIE_LINE = re.compile(r"(#HttpOnly_)?[^#\t][^\t]*\t(TRUE|FALSE)\t[^\t]*\t(TRUE|FALSE)\t[\d.]*\t[^\t]*\t[^\t]*")
+
+
+def read_cookies(location: str, flags: CloudFlags) -> str:
+    """Only the well-formed lines, since yt-dlp prints any other, secret and all."""
+    try:
+        lines = [line for line in decode_text(read_file(location, flags)).splitlines() if _COOKIE_LINE.fullmatch(line)]
+    except FileNotFoundError as error:
+        raise UsageError(f"No such cookies file: {location}") from error
+    except StorageError:
+        raise
+    except UsageError:
+        lines = []
+    if not lines:
+        raise UsageError(
+            f"{location} holds no cookies in Netscape format. Export them from the browser as cookies.txt."
+        )
+    return "\n".join(["# Netscape HTTP Cookie File", *lines, ""])
+
+
+@dataclass(frozen=True)
+class Download:
+    task: Task
+    options: FetchOptions
+    cookies: str | None
+    stopwatch: Stopwatch
+
+    def into(self, folder: Path) -> Path:
+        gate, attempt = gate_for(self.task.location, self.options), 0
+        gate.enter(self.stopwatch)
+        while True:
+            try:
+                path = self._attempt(folder)
+            except RecordingError as error:
+                if error.reason not in RETRIED_AT_ONCE or attempt == self.options.retries:
+                    gate.report(error.reason in REFUSALS)
+                    raise
+                self.stopwatch.pause(self.options.backoff_s * 2**attempt)
+                attempt += 1
+            else:
+                gate.report(was_refused=False)
+                return path
+
+    def _attempt(self, folder: Path) -> Path:
+        from yt_dlp.utils import YoutubeDLError
+
+        self.stopwatch.check()
+        try:
+            with self._downloader(folder) as downloader:
+                info = downloader.extract_info(self.task.location, download=False)
+                info = self._single_recording(info)
+                info = downloader.process_ie_result(info, download=True)
+        except YoutubeDLError as error:
+            message = re.sub(
+                r"^ERROR: \s*|\s*\(caused by .*|; please report this issue.*", "", str(error), flags=re.DOTALL
+            )
+            if re.search(r"No space left|Disk quota|unable to (write|open for writing)", message, re.IGNORECASE):
+                raise StorageError(f"Cannot write a download into {folder}: {self._scrubbed(message)}") from None
+            raise RecordingError(classify(str(error)), self._scrubbed(message)) from None
+        path = Path((info.get("requested_downloads") or [{}])[0].get("filepath") or folder)
+        if not path.is_file():
+            raise RecordingError("download_failed", "yt-dlp wrote no file")
+        return path
+
+    def _downloader(self, folder: Path) -> Any:
+        from yt_dlp import YoutubeDL
+
+        parameters = {
+            "format": "bestaudio/best",
+            "outtmpl": str(folder).replace("%", "%%") + "/audio.%(ext)s",
+            "noplaylist": True,
+            "extract_flat": "in_playlist",
+            "playlistend": 2,
+            "fixup": "never",
+            "skip_unavailable_fragments": False,
+            "fragment_retries": self.options.retries,
+            "socket_timeout": self.options.stall_timeout_s,
+            # Small fixed reads keep the progress hook running on a slow connection.
+            "buffersize": 1 << 16,
+            "noresizebuffer": True,
+            "progress_hooks": [self._on_progress],
+            "proxy": self.options.proxy,
+            # A copy, because yt-dlp rewrites its cookie file.
+            "cookiefile": io.StringIO(self.cookies) if self.cookies else None,
+            "cachedir": None if is_youtube(self.task.location) else False,
+            "logger": _SILENT,
+            "color": "never",
+            "noprogress": True,
+        }
+        return YoutubeDL(parameters)
+
+    def _single_recording(self, info: dict[str, Any]) -> dict[str, Any]:
+        if info.get("_type") in ("playlist", "multi_video"):
+            raise RecordingError("playlist", "this is a playlist or a page of several recordings; list each as a row")
+        if info.get("is_live"):
+            raise RecordingError("live", "this is a live stream")
+        if self.task.excerpt == WHOLE and (info.get("duration") or 0) > self.options.max_hours * 3600:
+            raise too_long(self.options.max_hours * 3600)
+        self.options.check_size(info.get("filesize"))
+        return info
+
+    def _on_progress(self, status: dict[str, Any]) -> None:
+        self.stopwatch.check()
+        self.options.check_size(max(status.get("total_bytes") or 0, status.get("downloaded_bytes") or 0))
+
+    def _scrubbed(self, message: str) -> str:
+        message = redacted(message)
+        for url in filter(None, (self.task.location, self.options.proxy)):
+            if password := urllib.parse.urlsplit(url if "://" in url else f"//{url}").password:
+                message = message.replace(password, "***")
+        return message

@@ -1,0 +1,77 @@
+"""Fetch, decode and listen to one recording: all that can run ahead of the model."""
+
+from dataclasses import dataclass, replace
+
+from formats.audio import DecodedAudio, decode_audio
+from formats.digests import file_sha256
+from formats.errors import RecordingError
+from formats.records import Verdict
+from formats.sources import is_local
+from formats.waveform import SAMPLE_RATE, Waveform
+from model.quality.audio_statistics import audio_statistics
+from transforms.activity import Stopwatch
+from transforms.fetch import Fetcher, input_state
+from transforms.options import FetchOptions
+from transforms.task import DONE, Outcome, Task, failure
+
+_SHORTEST_S = 0.1
+_SILENT_PEAK = 1e-4
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`waveform` is None if the recording has failed."""
+
+    outcome: Outcome
+    waveform: Waveform | None = None
+    spent_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Preparer:
+    fetcher: Fetcher
+    options: FetchOptions
+    sample_rate: int
+    measures_audio: bool
+
+    def __call__(self, task: Task) -> Prepared:
+        stopwatch = Stopwatch(self.options.time_limit_s)
+        outcome = Outcome(task, input=input_state(task.location) if is_local(task.location) else {})
+        try:
+            with self.fetcher.local_copy(task, stopwatch) as path:
+                audio = decode_audio(
+                    path, task.excerpt, self.options.max_hours * 3600, stopwatch.check, self.sample_rate
+                )
+                if outcome.input:
+                    outcome.input["sha256"] = file_sha256(path)
+            outcome = replace(outcome, verdict=_verdict(audio), measures={"duration_s": audio.waveform.duration_s})
+            if self.measures_audio:
+                outcome.measures.update(_measures(audio))
+        except Exception as error:  # One bad recording never stops a run.
+            return Prepared(replace(outcome, verdict=failure(error)))
+        return Prepared(outcome, audio.waveform, stopwatch.spent_s)
+
+
+def _verdict(audio: DecodedAudio) -> Verdict:
+    """A recording that decoded in part is transcribed, and its reason says so."""
+    is_silent = audio.meter.peak < _SILENT_PEAK
+    if audio.waveform.duration_s < _SHORTEST_S:
+        raise RecordingError(
+            "too_short", "; ".join([f"only {audio.waveform.duration_s:.3f} s of audio", *audio.damage.values()])
+        )
+    if is_silent and "non_finite_audio" in audio.damage:
+        raise RecordingError("non_finite_audio", "the samples are NaN or infinite, or else silent")
+    if audio.damage:
+        return Verdict(
+            "done",
+            "truncated" if "truncated" in audio.damage else next(iter(audio.damage)),
+            "; ".join(audio.damage.values()),
+        )
+    return Verdict("done", "silent", "the audio never rises above -80 dBFS") if is_silent else DONE
+
+
+def _measures(audio: DecodedAudio) -> dict[str, object]:
+    from model.quality.piano_solo import piano_solo_measures
+
+    waveform = audio.waveform.at_rate(SAMPLE_RATE)
+    return audio_statistics(audio, waveform) | piano_solo_measures(waveform)

@@ -1,0 +1,76 @@
+"""Score each transcription, or ready-made estimate, against its reference MIDI."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+
+from formats.errors import RecordingError
+from formats.midi import read_midi
+from formats.performance import Performance
+from model.metrics import frame_scores, note_scores, score_performance
+from transforms.buckets import CloudFlags
+from transforms.options import PedalExtension
+from transforms.storage import StorageError, read_file
+from transforms.task import Outcome, Task, failure
+
+SweepPoint = tuple[str, float]
+"""The name of a threshold, and a value for it."""
+
+
+def _read_performance(location: str, role: str, flags: CloudFlags) -> Performance:
+    try:
+        return read_midi(read_file(location, flags))
+    except FileNotFoundError as error:
+        raise RecordingError(f"missing_{role}", f"no such file: {location}") from error
+    except (RecordingError, StorageError) as error:
+        raise RecordingError(f"unreadable_{role}", f"{location}: {error}") from error
+
+
+def read_estimate(task: Task, flags: CloudFlags) -> Outcome:
+    try:
+        return Outcome(task, performances=[_read_performance(task.location, "estimate", flags)])
+    except Exception as error:  # One bad piece never stops a run.
+        return Outcome(task, failure(error))
+
+
+def score(outcome: Outcome, extension: PedalExtension, sweep: Sequence[SweepPoint], flags: CloudFlags) -> Outcome:
+    """The outcome's performances give way to its scores. Audio that decoded only in part is not scored."""
+    if outcome.verdict.reason not in ("", "silent"):
+        return replace(outcome, verdict=outcome.verdict._replace(status="failed"), performances=[])
+    try:
+        reference = _read_performance(outcome.task.reference, "reference", flags)
+        reference = reference if extension == "none" else reference.extended_by_pedal()
+        estimate, *swept = (
+            played.extended_by_pedal() if extension == "both" else played for played in outcome.performances
+        )
+        measures = {"duration_s": reference.end} | outcome.measures | score_performance(reference, estimate)
+        measures |= {"note_count": len(estimate.notes), "reference_note_count": len(reference.notes)}
+        measures["sweep"] = [
+            {"setting": setting, "value": value}
+            | note_scores(reference.notes, other.notes)
+            | frame_scores(reference.notes, other.notes)
+            for (setting, value), other in zip(sweep, swept, strict=True)
+        ]
+    except Exception as error:
+        return replace(outcome, verdict=failure(error), performances=[])
+    return replace(outcome, performances=[], measures=measures)
+
+
+@dataclass(eq=False)
+class ReadEstimates(beam.PTransform):
+    flags: CloudFlags
+
+    def expand(self, tasks: Any) -> Any:
+        return tasks | "Read" >> beam.Map(read_estimate, self.flags)
+
+
+@dataclass(eq=False)
+class ScorePieces(beam.PTransform):
+    extension: PedalExtension
+    sweep: Sequence[SweepPoint]
+    flags: CloudFlags
+
+    def expand(self, outcomes: Any) -> Any:
+        return outcomes | "Score" >> beam.Map(score, self.extension, self.sweep, self.flags)

@@ -1,0 +1,61 @@
+"""One copy of the model for each process, however many threads and bundles use it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from apache_beam.utils.shared import Shared
+
+from formats.digests import file_sha256
+from formats.errors import UsageError
+from formats.sources import is_cloud
+from model.catalogue import LocatedModel
+from model.downloads import cached_weights
+from model.spec import Device, Precision
+from transforms.buckets import CloudFlags
+from transforms.storage import Folder
+
+if TYPE_CHECKING:
+    from model.transcriber import Transcriber
+
+
+def weights_from_bucket(location: str, flags: CloudFlags, sha256: str | None = None) -> Path:
+    folder, name = Folder.holding(location, flags)
+    try:
+        version = "" if sha256 else folder.listing()[name].version
+    except KeyError as error:
+        raise UsageError(f"No such weights file: {location}") from error
+    return cached_weights(location + version, sha256, lambda file: folder.copy_out(name, file))
+
+
+@dataclass(frozen=True)
+class SharedModel:
+    """What a worker needs to load the very model that the launcher chose."""
+
+    name: str
+    location: str
+    sha256: str
+    device: Device
+    precision: Precision
+    batch_size: int | None
+    decoding: dict[str, Any]
+    flags: CloudFlags = ()
+    handle: Shared = field(default_factory=Shared)
+
+    def acquire(self) -> "Transcriber":
+        transcriber: Transcriber = self.handle.acquire(self._load)
+        return transcriber
+
+    def _load(self) -> "Transcriber":
+        from model.loading import load_located
+        from model.runtime import reuse_freed_memory
+
+        reuse_freed_memory()
+        path = (
+            weights_from_bucket(self.location, self.flags, self.sha256)
+            if is_cloud(self.location)
+            else Path(self.location)
+        )
+        if not path.is_file() or file_sha256(path) != self.sha256:
+            raise UsageError(f"The weights {self.location} are missing or have changed since the run was launched.")
+        return load_located(LocatedModel(self.name, path), self.device, self.precision, self.batch_size, self.decoding)

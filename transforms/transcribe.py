@@ -1,0 +1,119 @@
+"""The inference stage. Audio is fetched and decoded in threads of the same DoFn, so it is never an element."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.metrics import Metrics
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.windowed_value import WindowedValue
+
+from model.batching import Batcher, Job
+from model.quality.confidence import confidence_statistics
+from model.spec import DecodingSettings
+from transforms import activity
+from transforms.counters import NAMESPACE
+from transforms.fetch import Fetcher
+from transforms.options import FetchOptions
+from transforms.prepare import Prepared, Preparer
+from transforms.shared_model import SharedModel
+from transforms.task import Outcome, Task, failure
+
+# If no recording is ready within this, the model runs its part-filled batch rather than idle.
+_PATIENCE_S = 0.05
+
+
+class TranscriptionStream:
+    """Tasks go in one at a time; outcomes come out as they complete, in any order."""
+
+    def __init__(self, prepare: Preparer, batcher: Batcher) -> None:
+        self._prepare, self._batcher = prepare, batcher
+        self._threads = ThreadPoolExecutor(prepare.options.fetch_threads, "fetch")
+        self._preparing: list[Future[Prepared]] = []
+        self._in_model: dict[Job, Outcome] = {}
+
+    def push(self, task: Task) -> Iterator[Outcome]:
+        self._preparing.append(self._threads.submit(self._prepare, task))
+        if len(self._preparing) > self._prepare.options.fetch_threads:
+            yield from self._start_next()
+
+    def close(self) -> Iterator[Outcome]:
+        while self._preparing:
+            yield from self._start_next()
+        yield from self._outcomes(self._batcher.flush())
+        self._threads.shutdown()
+
+    def _start_next(self) -> Iterator[Outcome]:
+        while not wait(self._preparing, _PATIENCE_S, FIRST_COMPLETED).done:
+            yield from self._outcomes(self._batcher.advance())
+        future = next(future for future in self._preparing if future.done())
+        self._preparing.remove(future)
+        prepared = future.result()
+        waveform, outcome = prepared.waveform, prepared.outcome
+        if waveform is None:
+            yield outcome
+            return
+
+        def on_progress(seconds: float) -> None:
+            activity.announce(lambda listener: listener.heard(outcome.task.id, seconds, waveform.duration_s))
+            activity.Stopwatch(self._prepare.options.time_limit_s).check(prepared.spent_s + job.inference_s)
+
+        job = Job(waveform, on_progress)
+        self._in_model[job] = outcome
+        yield from self._outcomes(self._batcher.add(job))
+
+    def _outcomes(self, jobs: Iterable[Job]) -> Iterator[Outcome]:
+        for job in jobs:
+            job.waveform.close()
+            outcome = self._in_model.pop(job)
+            if job.error:
+                yield replace(outcome, verdict=failure(job.error))
+            else:
+                confidence = confidence_statistics(job.performances[0].notes, job.rejected_peaks)
+                yield replace(outcome, performances=job.performances, measures=outcome.measures | confidence)
+
+
+@dataclass(eq=False)
+class _Transcribe(beam.DoFn):
+    model: SharedModel
+    options: FetchOptions
+    measures_audio: bool
+    other_decodings: Sequence[DecodingSettings]
+
+    def setup(self) -> None:
+        self._transcriber = self.model.acquire()
+        self._fetcher = Fetcher(self.options, self.model.flags)
+
+    def start_bundle(self) -> None:
+        batcher = self._transcriber.batcher(self.other_decodings)
+        batcher.on_batch = _count_batch
+        prepare = Preparer(self._fetcher, self.options, self._transcriber.sample_rate, self.measures_audio)
+        self._stream = TranscriptionStream(prepare, batcher)
+
+    def process(self, task: Task) -> Iterator[Outcome]:
+        yield from self._stream.push(task)
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        yield from map(GlobalWindows.windowed_value, self._stream.close())
+
+
+def _count_batch(fill: float, seconds: float) -> None:
+    Metrics.distribution(NAMESPACE, "batch_fill_percent").update(round(100 * fill))
+    Metrics.counter(NAMESPACE, "inference_ms").inc(round(1000 * seconds))
+
+
+@dataclass(eq=False)
+class TranscribeRecordings(beam.PTransform):
+    """`Task` to `Outcome`: fetch, decode, run the network in batches, and decode notes and pedals."""
+
+    model: SharedModel
+    options: FetchOptions
+    measures_audio: bool = True
+    other_decodings: Sequence[DecodingSettings] = ()
+
+    def expand(self, tasks: Any) -> Any:
+        return tasks | "Infer" >> beam.ParDo(
+            _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings)
+        )
