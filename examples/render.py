@@ -7,12 +7,11 @@ with its length in sixteenths after a colon unless that is 1.
 from pathlib import Path
 from typing import NamedTuple
 
-import av
 import numpy as np
 
+from formats.audio_writer import write_audio
 from formats.midi import midi_bytes
-from formats.performance import Array, Notes, Pedals, Performance
-from formats.waveform import SAMPLE_RATE
+from formats.performance import Notes, Pedals, Performance
 from model.training import acoustics
 from model.training.pianos import additive_voice
 from model.training.renderer import Piano
@@ -76,22 +75,13 @@ def perform(score: Score, rng: np.random.Generator) -> Performance:
     return Performance(Notes.of(*zip(*rows, strict=True)), pedals).retimed(score.sixteenth_s, _LEAD_IN_S)
 
 
-def write_mp3(path: Path, audio: Array) -> None:
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream("libmp3lame", rate=SAMPLE_RATE, layout="mono", bit_rate=40_000)
-        assert isinstance(stream, av.AudioStream)
-        frame = av.AudioFrame.from_ndarray((0.7 * audio / np.abs(audio).max()).astype(np.float32)[None], "flt", "mono")
-        frame.sample_rate = SAMPLE_RATE
-        container.mux([*stream.encode(frame), *stream.encode(None)])
-
-
 def main() -> None:
     for seed, (name, score) in enumerate(SCORES.items()):
         rng = np.random.default_rng(seed)
         performance = perform(score, rng)
         audio = Piano(additive_voice(rng), rng).render(performance, performance.end + 0.8)
         path = Path(__file__).parent / "audio" / f"{name}.mp3"
-        write_mp3(path, acoustics.in_room(audio, [], 8, rng))
+        write_audio(path, acoustics.in_room(audio, [], 8, rng), bit_rate=40_000)
         path.with_suffix(".mid").write_bytes(midi_bytes(performance))
 
 

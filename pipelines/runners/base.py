@@ -3,6 +3,7 @@
 import abc
 import re
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from formats.errors import UsageError
@@ -57,12 +58,22 @@ class Runner(abc.ABC):
         """`stages` takes the collection of tasks, and must build one linear chain on it."""
         try:
             with Progress(tasks, None if self.is_in_process else store, snapshot, is_shown=self.runs_the_job):
-                self._run(tasks, stages, store)
+                _interruptibly(lambda: self._run(tasks, stages, store))
         except Exception as error:
             raise _unwrapped(error) from (error if self.settings.verbose else None)
 
     @abc.abstractmethod
     def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None: ...
+
+
+def _interruptibly(work: Callable[[], None]) -> None:
+    """Beam meets Ctrl-C by waiting for the bundle under way, so it runs in a thread that need not be waited for."""
+    pool = ThreadPoolExecutor(1, "pipeline")
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    while not wait([future], 0.2).done:
+        pass
+    future.result()
 
 
 def _unwrapped(error: Exception) -> Exception:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from transforms.task import Task
 logger = logging.getLogger(__name__)
 
 _ACCELERATOR = "worker_accelerator=type:nvidia-l4;count:1;install-nvidia-driver:latest"
+_GCS_FOLDER = re.compile(r"gs://[a-z0-9][\w.-]+[a-z0-9]/.")
 _ONE_PROCESS = "no_use_multiple_sdk_containers"
 _EXAMPLE = "--runner DataflowRunner --project my-project --region us-central1 --output gs://my-bucket/corpus"
 
@@ -36,6 +38,10 @@ class DataflowRunner(Runner):
             else self.settings.device
         )
 
+    @property
+    def _temporary(self) -> str:
+        return self.flag("temp_location") or f"{self.settings.output.rstrip('/')}/staging"
+
     def folder(self, location: str) -> Folder:
         return (EmptyFolder if self.flag("dry_run") else Folder).at(location, self.cloud_flags)
 
@@ -44,8 +50,9 @@ class DataflowRunner(Runner):
         problems = [f"--{name}" for name in ("project", "region") if not self.flag(name)]
         if not is_cloud(settings.output):
             problems.append(f"--output on gs://, since workers cannot write to {settings.output!r} on this machine")
-        elif not settings.output.startswith("gs://") and not self.flag("temp_location"):
-            problems.append("--temp_location on gs://")
+        elif not _GCS_FOLDER.match(self._temporary) and not self.flag("dataflow_endpoint"):
+            # Given any other, Beam would quietly make a bucket of its own.
+            problems.append(f"--temp_location as gs://bucket/folder, which {self._temporary!r} is not")
         for name in ("audio_dir", "cookies", "estimates"):
             if (location := getattr(settings, name, None)) and not is_cloud(location):
                 problems.append(f"--{name} on gs://, since workers cannot see {location!r} on this machine")
@@ -74,21 +81,20 @@ class DataflowRunner(Runner):
 
         from transforms.spread import SpreadTasks
 
-        temporary = self.flag("temp_location") or store.folder.path("staging")
-        staging = self.folder(temporary)
+        staging = self.folder(self._temporary)
         with scratch_folder() as scratch:
-            flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags(temporary)]
+            flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags()]
             if not self.flag("sdk_container_image"):
                 extras = {"transkun": self.settings.model == "transkun", "aws": self._uses_s3(tasks)}
                 wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
                 flags.append(f"--extra_package={wheel}")
             spread = SpreadTasks(tasks, staging)
             try:
-                self.pipeline = beam.Pipeline(options=PipelineOptions(flags, save_main_session=False))
+                pipeline = beam.Pipeline(options=PipelineOptions(flags, save_main_session=False))
             except ValueError as error:
                 raise UsageError(str(error)) from error
-            stages(self.pipeline | spread)
-            result = self.pipeline.run()
+            stages(pipeline | spread)
+            result = pipeline.run()
         if self.runs_the_job:
             logger.info(
                 "Dataflow job %s is running. It goes on if this command stops; "
@@ -104,11 +110,11 @@ class DataflowRunner(Runner):
         locations = [settings.output, settings.audio_dir, settings.cookies, *(task.location for task in tasks)]
         return any(location and location.startswith("s3://") for location in locations)
 
-    def _worker_flags(self, temporary: str) -> list[str]:
+    def _worker_flags(self) -> list[str]:
         """What the user has not set."""
         uses_gpu = self.device == "cuda"
         defaults = {
-            "temp_location": temporary,
+            "temp_location": self._temporary,
             "machine_type": None
             if self.flag("worker_machine_type")
             else "g2-standard-8"

@@ -1,5 +1,6 @@
 """Beam's embedded engine. The plain `DirectRunner` would first try to download Prism."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -31,5 +32,7 @@ class LocalRunner(Runner):
         from transforms.spread import SpreadTasks
 
         pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.flags, save_main_session=False))
+        # Beam makes this folder for staging, which a local run never does. A kill would leave it behind.
+        os.rmdir(pipeline.local_tempdir)
         stages(pipeline | SpreadTasks(tasks, reshuffle=self.flag("direct_num_workers") not in (None, "1")))
         pipeline.run().wait_until_finish()

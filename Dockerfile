@@ -1,0 +1,17 @@
+# The Dataflow worker image. Its Python and Beam versions must be the launcher's.
+ARG PYTHON=3.11
+ARG BEAM=2.78.0
+FROM apache/beam_python${PYTHON}_sdk:${BEAM} AS beam
+
+FROM python:${PYTHON}-slim
+ARG EXTRAS=gcp,aws
+COPY --from=beam /opt/apache/beam /opt/apache/beam
+COPY pyproject.toml constraints.txt README.md LICENSE /source/
+COPY formats /source/formats
+COPY model /source/model
+COPY transforms /source/transforms
+COPY pipelines /source/pipelines
+# PyPI's torch brings the CUDA libraries, and yt-dlp brings deno. Dataflow mounts the driver.
+RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[${EXTRAS}]" && rm -r /source
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
+ENTRYPOINT ["/opt/apache/beam/boot"]

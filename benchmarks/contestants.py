@@ -1,0 +1,91 @@
+"""One timed run, in a process of its own so that its memory is its own. Each warms up first, and prints JSON."""
+
+import contextlib
+import io
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measuring import example_audio
+from formats.audio import decode_audio, read_samples
+from formats.audio_writer import write_audio
+from formats.sources import media_files
+
+
+def timed(work: Callable[[], object]) -> dict[str, float]:
+    wall_s, cpu_s = time.perf_counter(), time.process_time()
+    work()
+    return {"seconds": time.perf_counter() - wall_s, "busy_s": time.process_time() - cpu_s}
+
+
+def recordings(folder: str) -> list[Path]:
+    return [Path(folder, name) for name in media_files(folder)]
+
+
+def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
+    """File to MIDI with the authors' package. Their own loader needs an old librosa, so ours decodes for them."""
+    from benchmarks import authors_package
+
+    theirs = authors_package.load_transcriber(Path(checkpoint))
+    authors_package.transcribe(theirs, example_audio(1))
+    return timed(
+        lambda: [
+            authors_package.transcribe(theirs, read_samples(path), scratch / "out.mid") for path in recordings(folder)
+        ]
+    )
+
+
+def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
+    """Decoded audio to notes, with nothing read, assessed or written."""
+    import model
+    from model.batching import Job
+    from model.runtime import reuse_freed_memory
+
+    reuse_freed_memory()
+    transcriber = model.load(name)
+    transcriber.transcribe(example_audio(12))
+    jobs, batcher = (
+        [Job(decode_audio(path, rate=transcriber.sample_rate).waveform) for path in recordings(folder)],
+        transcriber.batcher(),
+    )
+    return timed(lambda: [done for job in jobs for done in batcher.add(job)] + list(batcher.flush()))
+
+
+def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, float]:
+    """The whole command, less the time to load the model: plan, Beam, quality, files, metadata and report."""
+    from pipelines import corpus_run
+    from pipelines.transcribe_corpus import main
+
+    loading: dict[str, float] = {}
+    choose_model = corpus_run.choose_model
+
+    def choose_and_time(*arguments: Any) -> Any:
+        chosen = []
+        loading.update(timed(lambda: chosen.append(choose_model(*arguments))))
+        return chosen[0]
+
+    def run(source: object, output: str) -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            status = main(["--manifest", str(source), "--output", str(scratch / output), "--model", name, *flags])
+        if status:
+            raise RuntimeError(f"the run ended with status {status}")
+
+    corpus_run.choose_model = choose_and_time  # type: ignore[assignment]
+    write_audio(scratch / "warm.mp3", example_audio(12))
+    run(scratch / "warm.mp3", "warm")
+    return {kind: seconds - loading[kind] for kind, seconds in timed(lambda: run(manifest, "timed")).items()}
+
+
+if __name__ == "__main__":
+    kind, source, weights, *rest = sys.argv[1:]
+    contestants: dict[str, Callable[..., dict[str, float]]] = {
+        "reference": reference,
+        "bare": bare,
+        "pipeline": pipeline,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        print("\n" + json.dumps(contestants[kind](source, weights, Path(folder), *rest)))

@@ -1,0 +1,47 @@
+"""Render degraded recordings with known notes, to calibrate on: `python -m model.training.calibration_set --help`."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from tqdm import trange
+
+from formats.audio_writer import write_audio
+from formats.config_file import read_yaml, validated
+from formats.midi import midi_bytes
+from formats.waveform import SAMPLE_RATE
+from model.training.acoustics import read_rooms
+from model.training.clips import RenderedClips
+from model.training.config import TrainingConfig
+from model.training.degradations import degraded_at_random
+
+_CLIP_S = 18
+_FEWEST_NOTES = 60
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Render a dataset for `piano-corpus evaluate` and then `calibrate`.")
+    parser.add_argument("--config", required=True, help="a training config with a rendered data source")
+    parser.add_argument("--output", required=True, type=Path, help="the folder to fill")
+    parser.add_argument("--split", default="validation", help="the MIDI to play, which the model has not learnt")
+    parser.add_argument("--pieces", type=int, default=200)
+    arguments = parser.parse_args(argv)
+    config = validated(TrainingConfig, read_yaml(arguments.config))
+    rendered = next(data for data in config.data if data.kind == "rendered")
+    rooms, rng = read_rooms(config.rooms), np.random.default_rng(0)
+    clips = RenderedClips(rendered.model_copy(update={"split": arguments.split}), rooms)
+    lines = ["audio_filename,midi_filename"]
+    for index in trange(arguments.pieces, desc="Rendering"):
+        clip = clips.draw(_CLIP_S * SAMPLE_RATE, rng)
+        notes = clip.labels.notes[(clip.labels.notes.onset >= 0) & (clip.labels.notes.onset < _CLIP_S)]
+        if len(notes) >= _FEWEST_NOTES:
+            write_audio(arguments.output / f"{index}.flac", degraded_at_random(clip.audio, rooms, rng))
+            (arguments.output / f"{index}.mid").write_bytes(midi_bytes(replace(clip.labels, notes=notes)))
+            lines.append(f"{index}.flac,{index}.mid")
+    (arguments.output / "pieces.csv").write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.cloud import emulators
+from tests.support import EXAMPLES, SHARED_DATA, run_transcribe
+from tests.web import Site
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_outside_world(tmp_path_factory):
+    """No test may reach another host, or the user's own cache and credentials."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.lower().endswith("_proxy") or name.startswith("AWS_")]:
+            patch.delenv(name)
+        patch.setenv("PIANO_CORPUS_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("PIANO_CORPUS_CHECKPOINT_URL", (tmp_path_factory.mktemp("mirror") / "absent.pth").as_uri())
+        patch.setattr("model.downloads._AUTHORS_COPY", str(tmp_path_factory.mktemp("home") / "absent.pth"))
+        patch.setenv("NO_GCE_CHECK", "true")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the public test data is not beside the checkout, in ../shared/data")
+    return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def compact():
+    import model
+
+    return model.load("compact", device="cpu")
+
+
+@pytest.fixture(scope="session")
+def example_corpus(tmp_path_factory, no_outside_world):
+    """Shared, so a test that changes it works on a copy."""
+    output = tmp_path_factory.mktemp("example") / "corpus"
+    assert run_transcribe(EXAMPLES / "pieces.csv", output) == 0
+    return output
+
+
+@pytest.fixture
+def site():
+    with Site() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def new_prefix():
+    """Gives an empty folder in an emulated bucket, for the scheme "gs" or "s3"."""
+    with emulators() as make:
+        yield make

@@ -1,0 +1,117 @@
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+from formats.midi import midi_bytes, read_midi
+from tests.support import (
+    EXAMPLES,
+    PIECES,
+    performance,
+    run_evaluate,
+)
+
+TABLE = EXAMPLES / "references.csv"
+
+
+def summary(output):
+    return json.loads((output / "summary.json").read_text())
+
+
+def write_estimates(folder, change):
+    (folder / "audio").mkdir(parents=True, exist_ok=True)
+    for name in PIECES:
+        (folder / f"audio/{name}.midi").write_bytes(midi_bytes(change(read_midi(EXAMPLES / f"audio/{name}.mid"))))
+    return folder
+
+
+def test_a_model_with_groups_and_a_sweep(tmp_path, capsys, compact):
+    assert run_evaluate(TABLE, tmp_path, "--model", "compact", "--group_by", "canonical_composer", "--sweep") == 0
+    result, scores = summary(tmp_path), pd.read_parquet(tmp_path / "scores.parquet")
+    overall, (low, high) = result["overall"], result["intervals"]["note_f1"]
+    assert 0.9 < low <= overall["note_f1"] == pytest.approx(scores.note_f1.mean())
+    assert overall["note_f1"] <= high
+    assert (result["pieces_scored"], result["pieces_with_pedal"], result["quoted"]) == (3, 2, {})
+    assert result["groups"]["Christian Petzold"]["overall"]["pedal_f1"] is None
+    swept = {point["value"]: point for point in result["sweep"] if point["setting"] == "onset_threshold"}
+    assert swept[compact.decoding.onset_threshold]["note_f1"] == pytest.approx(overall["note_f1"])
+    assert swept[0.05]["note_precision"] < swept[0.6]["note_precision"]
+    assert f"{100 * overall['note_f1']:.2f}" in capsys.readouterr().out
+
+
+def test_late_estimates_in_a_maestro_folder_with_a_json_table(tmp_path):
+    shutil.copytree(EXAMPLES / "audio", tmp_path / "maestro/audio")
+    pd.read_csv(TABLE).to_json(tmp_path / "maestro/maestro-v3.0.0.json")
+    estimates = write_estimates(tmp_path / "late", lambda played: played.retimed(shift=12 / 768))
+    assert run_evaluate(tmp_path / "maestro", tmp_path / "out", "--estimates", estimates) == 0
+    overall = summary(tmp_path / "out")["overall"]
+    assert (
+        [overall[f"onset_{ms}ms_f1"] for ms in (10, 20)] == [overall[f"offset_{ms}ms_f1"] for ms in (10, 20)] == [0, 1]
+    )
+    assert (overall["note_offset_velocity_f1"], overall["pedal_f1"]) == (1, 1)
+    assert overall["onset_error_ms"] == pytest.approx(15.625)
+
+
+def test_pedal_extension_is_a_recorded_choice(tmp_path):
+    estimates = write_estimates(tmp_path / "sounding", lambda played: played.extended_by_pedal())
+    scores = {}
+    for extension in ("both", "none"):
+        assert run_evaluate(TABLE, tmp_path / "out", "--estimates", estimates, "--pedal_extension", extension) == 0
+        assert summary(tmp_path / "out")["pedal_extension"] == extension
+        scores[extension] = summary(tmp_path / "out")["overall"]["note_offset_f1"]
+    assert scores["none"] < 0.7 < scores["both"] == 1
+
+
+def test_failures_are_listed_and_a_second_run_does_only_them(tmp_path, capsys):
+    estimates = write_estimates(tmp_path / "estimates", lambda played: performance())
+    (estimates / "audio/bach_prelude.midi").unlink()
+    (estimates / "audio/petzold_minuet.midi").write_text("junk")
+    assert run_evaluate(TABLE, tmp_path / "out", "--estimates", estimates) == 3
+    result = summary(tmp_path / "out")
+    assert [piece["reason"] for piece in result["failures"]] == ["missing_estimate", "unreadable_estimate"]
+    assert (result["pieces_scored"], result["pieces_failed"], result["overall"]["note_f1"]) == (1, 2, 0)
+    assert "INCOMPLETE: 2 pieces" in capsys.readouterr().out
+    (kept,) = (tmp_path / "out").glob("score_records/*/beethoven*")
+    written = kept.stat().st_mtime_ns
+    for name in ("bach_prelude", "petzold_minuet"):
+        shutil.copy(EXAMPLES / f"audio/{name}.mid", estimates / "audio")
+    assert run_evaluate(TABLE, tmp_path / "out", "--estimates", estimates) == 0
+    assert summary(tmp_path / "out")["overall"]["note_f1"] == pytest.approx(2 / 3)
+    assert kept.stat().st_mtime_ns == written
+
+
+def test_missing_or_cut_audio_is_not_scored(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "set")
+    (tmp_path / "set/audio/bach_prelude.mp3").unlink()
+    (tmp_path / "set/audio/beethoven_fuer_elise.mid").unlink()
+    cut = tmp_path / "set/audio/petzold_minuet.mp3"
+    cut.write_bytes(cut.read_bytes()[:20_000])
+    assert run_evaluate(tmp_path / "set/references.csv", tmp_path / "out", "--model", "compact") == 3
+    result = summary(tmp_path / "out")
+    assert [piece["reason"] for piece in result["failures"]] == ["not_found", "missing_reference", "truncated"]
+    assert result["overall"]["note_f1"] is None
+
+
+@pytest.mark.parametrize("name", ["maestro-v2.0.0.csv", "maestro-v3.0.0.json"])
+def test_the_papers_figures_are_quoted_on_maestros_test_split(shared_data, tmp_path, capsys, name):
+    assert run_evaluate(shared_data / "manifests" / name, tmp_path / "out", "--estimates", tmp_path) == 3
+    assert summary(tmp_path / "out")["quoted"]["Kong et al."]["note_f1"] == 0.9672
+    for text in (capsys.readouterr().out, (tmp_path / "out/scores.html").read_text()):
+        assert "Adversarial Onsets and Frames (quoted)" in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--split", "tset"], "Did you mean test?"),
+        (["--group_by", "splt"], "Did you mean split?"),
+        (["--estimates", "absent"], "No such folder of estimates"),
+        (["--estimates", EXAMPLES, "--model", "compact"], "cannot go with --model"),
+        (["--dataset", EXAMPLES / "pieces.csv"], "no midi_filename column"),
+        (["--dataset", EXAMPLES / "audio"], "Name the table itself"),
+    ],
+)
+def test_mistakes(tmp_path, capsys, flags, message):
+    assert run_evaluate(TABLE, tmp_path, *flags) == 2
+    assert message in capsys.readouterr().err
