@@ -2,10 +2,11 @@
 
 import math
 import re
+import unicodedata
 
 from formats.errors import RecordingError
 
-_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:[.,]\d*)?|[.,]\d+)\s*s?")
+_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?((?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d\d?)?)\s*s?")
 _WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-"}
 
@@ -28,12 +29,18 @@ def parse_time(cell: str, default: float) -> float:
         raise RecordingError(
             "bad_range", f"the time {cell!r} is ambiguous; write {cell.replace(',', '.')} or {cell.replace(',', '')}"
         )
-    match = _TIME.fullmatch(cell)
+    match = _TIME.fullmatch(_plain_digits(cell))
     if match:
         hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups())
         if not (match[2] and seconds >= 60) and not (match[1] and minutes >= 60):
             return hours * 3600 + minutes * 60 + seconds
     raise RecordingError("bad_range", f"{cell!r} is not a time; write seconds, m:ss or h:mm:ss")
+
+
+def _plain_digits(cell: str) -> str:
+    """Without a thousands separator, where a decimal mark or a space shows that it is one."""
+    cell = unicodedata.normalize("NFKC", cell)
+    return re.sub(r"^(\d{1,3})(?:[ ']|,(?=\d{3}\.)|\.(?=\d{3},))(?=\d{3}\b)", r"\1", cell)
 
 
 def clock(seconds: float) -> str:

@@ -14,7 +14,7 @@ from formats.errors import RecordingError, UsageError
 from formats.excerpt import WHOLE, Excerpt
 from formats.records import Verdict
 from formats.redaction import redacted
-from formats.sources import Source, looks_like_source, parse_source, path_source, printable
+from formats.sources import Source, is_path_or_url, looks_like_source, parse_source, path_source, printable
 from formats.table import NoHeader, Table, column_key, from_rows, read_table
 from formats.text_table import CODE_PAGES, UnknownEncoding
 
@@ -106,7 +106,7 @@ def _read(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
 
     def header_score(cells: Sequence[str]) -> int:
         keys = set(map(column_key, cells))
-        return len(keys & (sources | others)) if keys & sources and not any(map(looks_like_source, cells)) else 0
+        return len(keys & (sources | others)) if keys & sources and not any(map(is_path_or_url, cells)) else 0
 
     try:
         return read_table(data, header_score, encoding)

@@ -56,13 +56,18 @@ def is_media(name: str) -> bool:
     return name[name.rfind(".") :].lower() in MEDIA_SUFFIXES
 
 
+def is_path_or_url(cell: str) -> bool:
+    return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell))
+
+
 def looks_like_source(cell: str) -> bool:
-    return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell) or is_youtube_id(cell))
+    return is_path_or_url(cell) or is_youtube_id(cell)
 
 
 def is_youtube_id(cell: str) -> bool:
-    """An id encodes 64 bits, which leaves 16 choices for its last character and tells it from most words."""
-    return bool(_YOUTUBE_ID.fullmatch(cell)) and cell[-1] in "AEIMQUYcgkosw048" and not cell[1:].islower()
+    """An id encodes 64 bits, which leaves 16 choices for its last character. That, and its mixed case, mark it out."""
+    is_word = re.fullmatch(r"[A-Z]?[a-z_]+\d{0,2}|[A-Z_]+", cell)
+    return bool(_YOUTUBE_ID.fullmatch(cell)) and cell[-1] in "AEIMQUYcgkosw048" and not is_word
 
 
 def youtube_source(video_id: str) -> Source:

@@ -11,6 +11,7 @@ from model.grid_layers import GridConv, StackShifted
 _PARTIALS = (-12, -1, 1, 12, 19, 24, 28, 31, 34, 36)
 _RIVALS = (-28, -24, -19, -12, -2, -1, 1, 2, 12, 19)
 _REGISTERS = 8
+_CACHED_FRAMES = 56
 
 
 class HarmonicBlock(nn.Module):
@@ -22,9 +23,16 @@ class HarmonicBlock(nn.Module):
         self.across_time = GridConv(width, width, frames=3, dilation=dilation, gain=0.5)
 
     def forward(self, grid: Tensor) -> Tensor:
-        related = StackShifted.apply(self.project(grid), self.shifts)
-        grid = self.across_pitch(related).add_(grid).relu_()
+        if grid.device.type == "cpu" and not torch.is_grad_enabled():
+            # The same sum in place, in pieces whose stacks stay in cache.
+            for piece in grid.split(_CACHED_FRAMES, dim=2):
+                piece.add_(self._from_related_keys(piece)).relu_()
+        else:
+            grid = self._from_related_keys(grid).add_(grid).relu_()
         return self.across_time(grid).add_(grid).relu_()
+
+    def _from_related_keys(self, grid: Tensor) -> Tensor:
+        return self.across_pitch(StackShifted.apply(self.project(grid), self.shifts))
 
 
 class CompactNetwork(nn.Module):

@@ -16,6 +16,7 @@ from formats.errors import UsageError
 from formats.midi import PEDAL_DOWN_FROM, SUSTAIN_CONTROL
 from formats.performance import Notes, Pedals, Performance
 from model.batching import Batcher, Job
+from model.catalogue import locate
 from model.spec import DecodingSettings
 from model.transcriber import Transcriber
 
@@ -25,7 +26,9 @@ class TranskunTranscriber(Transcriber):
 
     def __init__(self, weights: Path, device: torch.device) -> None:
         checkpoint = torch.load(weights, map_location="cpu", weights_only=True)
-        network = _build_network(json.loads(weights.with_suffix(".conf").read_text())["Model"]["config"])
+        network = _build_network(
+            json.loads(locate("transkun").path.with_suffix(".conf").read_text())["Model"]["config"]
+        )
         network.load_state_dict(checkpoint.get("best_state_dict") or checkpoint["state_dict"])
         self.network, self.device, self.sample_rate = network.to(device).eval(), device, network.fs
 

@@ -86,6 +86,8 @@ def parse_settings(
     parser = Parser(command, description, "Beam's own flags, such as --runner, --project and --region, work too.")
     shared = [name for name in RunSettings.model_fields if name not in _SECTIONS]
     fetching = list(FetchOptions.model_fields)
+    required = [name for name, field in model.model_fields.items() if field.is_required()]
+    parser.usage = f"%(prog)s {' '.join(f'--{name} {name.upper()}' for name in required)} [flags]"
     parser.add_argument("--config", metavar="YAML", help="A file with any of these settings. A flag beats it.")
     parser.add_settings(command, model, [name for name in model.model_fields if name not in (*shared, *_SECTIONS)])
     parser.add_settings("model and output", model, [name for name in shared if name not in fetching])
@@ -99,7 +101,7 @@ def parse_settings(
     decoding = {name: given.pop(name) for name in DecodingSettings.model_fields if name in given}
     values = overlay(read_yaml(path) if path else {}, given | ({"decoding": decoding} if decoding else {}))
     beam_flags = checked_beam_flags(values.get("beam") or {}, rest, parser.flags)
-    if missing := [name for name, field in model.model_fields.items() if field.is_required() and name not in values]:
+    if missing := [name for name in required if name not in values]:
         parser.error(
             f"--{missing[0]} is required: {(model.model_fields[missing[0]].description or '').lower().rstrip('.')}"
         )
@@ -151,7 +153,7 @@ def run_as_program(main: Callable[[], int]) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     status = main()
     if status in (INTERRUPTED, COULD_NOT_START):
         # Python would wait for the batches and downloads still under way, which can take minutes.

@@ -66,8 +66,8 @@ class Progress(activity.Listener):
     def heard(self, recording_id: str, seconds: float, duration_s: float) -> None:
         with self._lock:
             if recording_id in self._weights:
-                heard_s = self._shares.get(recording_id, (0, 0))[0] + seconds
-                self._advance(recording_id, heard_s, int(self._weights[recording_id] * min(1, heard_s / duration_s)))
+                heard_s = min(duration_s, self._shares.get(recording_id, (0, 0))[0] + seconds)
+                self._advance(recording_id, heard_s, int(self._weights[recording_id] * heard_s / duration_s))
 
     def finished(self, record: Record) -> None:
         with self._lock:

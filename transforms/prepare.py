@@ -1,5 +1,7 @@
 """Fetch, decode and listen to one recording: all that can run ahead of the model."""
 
+import contextlib
+import os
 from dataclasses import dataclass, replace
 
 from formats.audio import DecodedAudio, decode_audio
@@ -39,11 +41,13 @@ class Preparer:
         outcome = Outcome(task, input=input_state(task.location) if is_local(task.location) else {})
         try:
             with self.fetcher.local_copy(task, stopwatch) as path:
+                if outcome.input and os.path.isfile(path):
+                    # If it cannot be read, the decoder says why.
+                    with contextlib.suppress(OSError):
+                        outcome.input["sha256"] = file_sha256(path)
                 audio = decode_audio(
                     path, task.excerpt, self.options.max_hours * 3600, stopwatch.check, self.sample_rate
                 )
-                if outcome.input:
-                    outcome.input["sha256"] = file_sha256(path)
             outcome = replace(outcome, verdict=_verdict(audio), measures={"duration_s": audio.waveform.duration_s})
             if self.measures_audio:
                 outcome.measures.update(_measures(audio))

@@ -27,6 +27,7 @@ class Runner(abc.ABC):
 
     def __init__(self, settings: RunSettings, flags: list[str]) -> None:
         self.settings, self.flags = settings, flags
+        self.model_name: str | None = None
         following = [*flags[1:], "--"][: len(flags)]
         self.cloud_flags = tuple(
             word if "=" in word or after.startswith("--") else f"{word}={after}"

@@ -85,7 +85,7 @@ class DataflowRunner(Runner):
         with scratch_folder() as scratch:
             flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags()]
             if not self.flag("sdk_container_image"):
-                extras = {"transkun": self.settings.model == "transkun", "aws": self._uses_s3(tasks)}
+                extras = {"transkun": self.model_name == "transkun", "aws": self._uses_s3(tasks)}
                 wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
                 flags.append(f"--extra_package={wheel}")
             spread = SpreadTasks(tasks, staging)

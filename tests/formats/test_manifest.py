@@ -110,6 +110,17 @@ def test_messages_name_the_cause(data, message):
         read(data)
 
 
+@pytest.mark.parametrize(
+    "cell", ["1200.5", "1,200.5", "1.200,5", "1\u00a0200,5", "1.2005E+03", "１２００．５", "20:00.5"]
+)
+def test_spellings_of_a_time(cell):
+    assert read(f"source;start\na.wav;{cell}\n")[0][2].start_s == 1200.5
+
+
+def test_a_heading_of_eleven_letters_is_no_video_id():
+    assert read("NATIONALITY,YOUTUBE_ID\nGerman,OXC7Fd0ZN8o\n")[0][1].endswith("?v=OXC7Fd0ZN8o")
+
+
 def test_a_bad_cell_fails_only_its_row():
     data = 'url,start,end\na.wav,soon,\na.wav,9,3\na.wav,1:75,\na.wav,"1,234",\nftp://example.org/a,,\n,1,2\na.wav,1:02:03.5,\n'
     rows = parse_manifest(data.encode(), "/base").rows

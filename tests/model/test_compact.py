@@ -69,6 +69,13 @@ def test_untrained_and_future_weights_are_refused(tmp_path):
             model.load(tmp_path)
 
 
+def test_the_inference_path_equals_the_training_path():
+    network, audio = CompactNetwork(), torch.from_numpy(piano(3))[None]
+    wanted = network(audio)
+    with torch.no_grad():
+        torch.testing.assert_close(network(audio), wanted)
+
+
 def test_hand_written_gradients_are_autograds():
     grid = torch.randn(2, 3, 9, 6, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda values: StackShifted.apply(values, (-2, 1, 3)), grid, fast_mode=True)

@@ -10,6 +10,8 @@ from tests.support import (
     metadata,
     piano,
     run_transcribe,
+    start_program,
+    transcribe_arguments,
     write_audio,
     write_manifest,
 )
@@ -32,6 +34,13 @@ def test_a_plan_writes_and_contacts_nothing(tmp_path, site, capsys):
         ["x-repeat2", "b/x.wav", "skipped"],
     ]
     assert (site.requests, list(tmp_path.iterdir())) == ([], [manifest])
+
+
+def test_a_plan_is_utf_8_in_any_locale(tmp_path):
+    arguments = transcribe_arguments(write_manifest(tmp_path / "pieces.csv", ["é.wav"]), tmp_path, "--plan")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    program = start_program("pipelines.transcribe_corpus", *arguments, environment=locale, encoding="utf-8")
+    assert program.communicate()[0].startswith("é\té.wav\ttodo\n")
 
 
 def test_a_plan_knows_what_is_done(example_corpus, capsys):
