@@ -108,7 +108,7 @@ def start_up(scratch: Path) -> None:
 def main() -> None:
     parts: dict[str, Callable[[Path], None]] = {
         "overhead": lambda scratch: overhead(scratch, arguments.model, arguments.rounds),
-        "count": lambda scratch: growth("count", [0.5] * 1000, [0.5] * 10_000, scratch, "compact"),
+        "count": lambda scratch: growth("count", [0.2] * 1000, [0.2] * 10_000, scratch, "compact"),
         "length": lambda scratch: growth("length", [600], [7200], scratch, "compact"),
         "start": start_up,
     }

@@ -4,6 +4,7 @@ The convolutions see only 15 frames either way, so overlapping segments share al
 padding is convolved only until it turns constant. The recurrent layers still run on every whole segment.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
@@ -24,12 +25,13 @@ _FRAMES, _STRIDE = 1001, 500
 _STFT_REACH = -(-LogMel.WINDOW // 2 // LogMel.HOP)
 # Frames this near to an end of a segment depend on where it was cut.
 _EDGE = _STFT_REACH + REACH
+_SHARED = slice(_STRIDE + _EDGE, -_EDGE)
 _SEGMENT_BYTES = 150 << 20
 _CPU_BATCH = 12
 
 
 class FastPaperRunner(Runner):
-    """On a CPU the cores share out the branches of one batch, which keeps the recurrent layers' batches large."""
+    """On a CPU the cores share out the work of one batch, which keeps the recurrent layers' batches large."""
 
     def __init__(
         self, network: PaperNetwork, device: torch.device, dtype: torch.dtype, uses_pedal_onset: bool = False
@@ -50,16 +52,36 @@ class FastPaperRunner(Runner):
         log_mel = self._features(segments)
         images = {part: part.normalised(log_mel)[:, 0] for part in self._parts}
 
+        handed_on = {segment: segment.memo.get(segment.index) for segment in segments}
+        shares = [
+            bool(handed_on[segment]) or (row > 0 and _follows(segments[row - 1], segment))
+            for row, segment in enumerate(segments)
+        ]
+
+        def convolve(task: tuple[str, int]) -> tuple[Tensor, Tensor]:
+            name, row = task
+            part, _, convolutions = self._branches[name]
+            return _own_frames(images[part][row], segments[row].sounding, shares[row], convolutions)
+
+        tasks = list(itertools.product(self._branches, range(len(segments))))
+        own = dict(zip(tasks, self._map(convolve, tasks), strict=True))
+        overlaps: list[dict[str, Tensor]] = [{} for _ in segments]
+
         def branch_logits(name: str) -> Tensor:
-            part, branch, convolve = self._branches[name]
-            embeddings = [
-                _embedding(image, segment, name, convolve)
-                for image, segment in zip(images[part], segments, strict=True)
-            ]
-            logits: Tensor = branch.head(torch.stack(embeddings))
+            embeddings = []
+            for row, segment in enumerate(segments):
+                head, tail = own.pop((name, row))
+                middle = [(handed_on[segment] or overlaps[row - 1])[name]] if shares[row] else []
+                embeddings.append(torch.cat([head, *middle, tail]))
+                overlaps[row][name] = embeddings[-1][_SHARED].clone()
+            logits: Tensor = self._branches[name][1].head(torch.stack(embeddings))
             return logits
 
         raw = dict(zip(self._branches, self._map(branch_logits, self._branches), strict=True))
+        for segment, overlap in zip(segments, overlaps, strict=True):
+            segment.memo.clear()
+            if not segment.is_last:
+                segment.memo[segment.index + 1] = overlap
         finished = self._map(
             lambda part: part.conditioned({name: raw[name] for name in part.branches if name in raw}), self._parts[:1]
         )
@@ -82,16 +104,18 @@ class FastPaperRunner(Runner):
         return list(core_pool(self.cores).map(in_mode, items))
 
 
-def _embedding(image: Tensor, segment: Segment, name: str, convolve: Callable[[Tensor], Tensor]) -> Tensor:
-    """[frames, 768] for one segment's [frames, mel bins], as if all of it had been convolved."""
+def _follows(earlier: Segment, segment: Segment) -> bool:
+    return earlier.memo is segment.memo and earlier.index + 1 == segment.index
+
+
+def _own_frames(
+    image: Tensor, sounding: int, shares: bool, convolve: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """A segment's embedding before and after the frames that it shares with the one before it, if it `shares`."""
     # From here on the input is constant, so the output is too, from REACH later until REACH before the end.
-    silent_from = -(-segment.sounding // LogMel.HOP) + _STFT_REACH
-    index, shared = segment.memo.pop(name, (None, None))
-    start = _STRIDE + 1 - _EDGE if index == segment.index - 1 else 0
+    silent_from = -(-sounding // LogMel.HOP) + _STFT_REACH
+    start = _STRIDE + 1 - _EDGE if shares else 0
     stop = min(_FRAMES, max(silent_from, start) + 2 * REACH + 1)
     fresh = convolve(image[max(0, start - REACH) : stop])[min(start, REACH) :]
-    pieces = [convolve(image[: _EDGE + REACH])[:_EDGE], shared] if start else []
-    embedding = torch.cat([*pieces, fresh[:-REACH], fresh[-REACH - 1].expand(_FRAMES - stop, -1), fresh[-REACH:]])
-    if not segment.is_last:
-        segment.memo[name] = segment.index, embedding[_STRIDE + _EDGE : -_EDGE].clone()
-    return embedding
+    tail = torch.cat([fresh[:-REACH], fresh[-REACH - 1].expand(_FRAMES - stop, -1), fresh[-REACH:]])
+    return convolve(image[: _EDGE + REACH])[:_EDGE] if shares else tail[:0], tail

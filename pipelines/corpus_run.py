@@ -1,6 +1,7 @@
 """What the launcher does before and after the Beam job: plan, claim the folder, and write the tables."""
 
 import functools
+import logging
 import os
 import tempfile
 from dataclasses import replace
@@ -25,6 +26,8 @@ from transforms.plan import Entry, Planner
 from transforms.read_manifest import read_manifest
 from transforms.record_store import RecordStore, Snapshot
 
+logger = logging.getLogger(__name__)
+
 _MOST_REWRITES = 4
 
 
@@ -47,6 +50,8 @@ class CorpusRun:
         settings, kept = self.settings, {}
         if settings.audio_dir and (contacts_buckets or not self.runner.folder(settings.audio_dir).is_remote):
             kept = kept_audio(self.runner.folder(settings.audio_dir))
+            if not kept and not settings.download_only:
+                logger.warning("There is no audio in %s yet, so every URL is to be downloaded.", settings.audio_dir)
         planner = Planner(
             self.store, self.snapshot, info.stamp if info else None, settings.limits, settings.retry_failed, kept
         )

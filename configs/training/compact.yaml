@@ -21,15 +21,15 @@ data:
 rooms: data/rooms
 clip_s: 4
 batch_size: 3
-steps: 4800
+steps: 5500
 targets: {sharpness: 3, velocity_reach: 1}
-loss_weights: {onset: 8, offset: 4, frame: 1.5, velocity: 0.7, pedal_onset: 0.1, pedal_offset: 0.15, pedal_frame: 0.05}
+loss_weights: {onset: 8, offset: 4, frame: 1.5, velocity: 1.2, pedal_onset: 0.1, pedal_offset: 0.15, pedal_frame: 0.05}
 optimiser:
   name: muon
   learning_rate: 0.004
   weight_decay: 0.03
   warmup_steps: 30
-  cooldown_share: 0.5
+  cooldown_share: 0.58
   clip_norm: 1
   average_steps: 200
 threads: 1

@@ -90,7 +90,7 @@ def with_ambience(audio: Array, rooms: Sequence[Array], room_share: float, rng: 
     if rng.random() < room_share:
         audio = in_room(audio, rooms, rng.uniform(-6, 14), rng)
     audio = through_microphone(audio, rng)
-    return audio * np.float32(before / rms(audio) * decibels(rng.normal(0, 2)))
+    return audio * np.float32(before / rms(audio) * decibels(rng.normal(0, 1.2)))
 
 
 def with_faults(audio: Array, rng: np.random.Generator) -> Array:

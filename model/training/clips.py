@@ -19,6 +19,7 @@ from model.training.recordings import cached_recording, read_labels
 from model.training.renderer import Piano
 
 _LEAD_IN_S = 2.0
+_USUAL_LEVEL = 2.0
 _DETUNING_SEMITONES = 0.14
 
 
@@ -78,10 +79,10 @@ class RenderedClips:
         played = replace(played, notes=played.notes[played.notes.onset >= 0])
 
         audio = piano.render(played, duration_s)
-        nearby = score.notes.overlapping(start_s - 45, start_s + 45)
-        strikes = piano.gains(nearby.pitch, nearby.velocity)
         # A note's energy is that of about 0.2 s at its opening level.
-        level = np.sqrt(0.2 * np.sum(strikes**2) / max(np.ptp(nearby.onset), 1)) if len(nearby) else 1.0
+        energy = 0.2 * np.sum(piano.gains(score.notes.pitch, score.notes.velocity) ** 2)
+        # Only halfway to the piece's own level: the more loudness says about velocity, the steadier the dynamics.
+        level = np.sqrt(_USUAL_LEVEL * np.sqrt(energy / max(score.end, 1))) or 1.0
         audio = acoustics.with_ambience(audio / np.float32(level), self._rooms, 0.9, rng)[-length:]
         return Clip(acoustics.with_faults(audio, rng), played.extended_by_pedal().retimed(shift=-_LEAD_IN_S))
 

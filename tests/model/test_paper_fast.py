@@ -9,7 +9,7 @@ from formats.waveform import Waveform
 from model import winograd
 from model.features import LogMel
 from model.paper import PaperNetwork
-from model.paper_fast import FastPaperRunner, _embedding
+from model.paper_fast import _SHARED, FastPaperRunner, _own_frames
 from model.runner import Runner
 from model.segments import split
 from model.spec import GEOMETRIES
@@ -44,10 +44,13 @@ def test_sharing_and_skipped_padding_change_no_frame(seconds):
         return frames
 
     audio = np.random.default_rng(0).normal(size=round(seconds * 16_000))
-    features = LogMel()
+    features, shared = LogMel(), []
     for segment in split(Waveform(audio), GEOMETRIES["paper"]):
         image = features(torch.from_numpy(segment.samples)[None])[0].double()
-        torch.testing.assert_close(_embedding(image, segment, "onset", convolve), convolve(image), atol=1e-3, rtol=0)
+        head, tail = _own_frames(image, segment.sounding, bool(shared), convolve)
+        embedding = torch.cat([head, *shared, tail])
+        torch.testing.assert_close(embedding, convolve(image), atol=1e-3, rtol=0)
+        shared = [embedding[_SHARED]]
 
 
 @pytest.mark.parametrize(
