@@ -197,9 +197,9 @@ class _Decoding:
         """(rate, [samples, channels]). The rate and layout may change midway, as in joined MP3s."""
         frames = self._gapless(self._frames(container, stream))
         for (rate, _, _), run in itertools.groupby(frames, key=lambda f: (f.sample_rate, f.layout, f.format.name)):
-            converter = av.AudioResampler(format="flt", frame_size=_BLOCK_SAMPLES)
+            converter = av.AudioResampler(format="flt")
             try:
-                for frame in itertools.chain(run, [None]):
+                for frame in itertools.chain(_joined(run), [None]):
                     for converted in converter.resample(frame):
                         yield rate, converted.to_ndarray().reshape(converted.samples, -1)
             except (av.FFmpegError, ValueError) as error:
@@ -250,6 +250,17 @@ class _Decoding:
             raise RecordingError("no_samples", "; ".join(["no audio could be decoded", *damage.values()]))
         if not len(self.audio.waveform) and self.excerpt.start_s:
             raise RecordingError("bad_range", f"{ends}, before the start at {self.excerpt.start_s:g} s")
+
+
+def _joined(frames: Iterator[av.AudioFrame]) -> Iterator[av.AudioFrame]:
+    """Converting a codec's small frames one by one costs more than decoding them."""
+    fifo = av.AudioFifo()
+    for frame in frames:
+        fifo.write(frame)
+        while fifo.samples >= _BLOCK_SAMPLES and (block := fifo.read(_BLOCK_SAMPLES)):
+            yield block
+    if fifo.samples and (rest := fifo.read()):
+        yield rest
 
 
 def _silence_like(frame: av.AudioFrame, samples: int) -> av.AudioFrame:

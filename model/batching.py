@@ -70,6 +70,8 @@ class SegmentBatcher(Batcher):
     def __init__(self, runner: Runner, geometry: Geometry, decodings: Sequence[DecodingSettings]) -> None:
         super().__init__()
         self._runner, self._geometry, self._decodings = runner, geometry, decodings
+        # Enough to keep the runner busy while the caller writes a recording out.
+        self._most_running = 2 if runner.concurrency == 1 else 4 * runner.concurrency
         self._filling: _Batch = []
         self._running: deque[tuple[_Batch, Future[tuple[list[Activations | Exception], float]]]] = deque()
 
@@ -84,7 +86,7 @@ class SegmentBatcher(Batcher):
             self._filling.append((opened, segment))
             if len(self._filling) >= self._runner.batch_size:
                 self._submit()
-            while self._running and (self._running[0][1].done() or len(self._running) >= 2 * self._runner.concurrency):
+            while self._running and (self._running[0][1].done() or len(self._running) >= self._most_running):
                 yield from self._collect()
 
     def advance(self) -> Iterator[Job]:

@@ -51,7 +51,7 @@ class Geometry:
 
 GEOMETRIES = {
     "paper": Geometry(frame_rate=100, margin_frames=250, levels_input=False, pads_to_whole_segments=True),
-    "compact": Geometry(frame_rate=50, margin_frames=40, levels_input=True, pads_to_whole_segments=False),
+    "compact": Geometry(frame_rate=50, margin_frames=25, levels_input=True, pads_to_whole_segments=False),
 }
 
 

@@ -35,7 +35,8 @@ optimiser:
 threads: 1
 decoding:
   onset_threshold: 0.4
-  offset_threshold: 0.2
+  offset_threshold: 0.3
+  pedal_onset_threshold: 0.1
   frame_threshold: 0.5
   shortest_pedal_s: 0.1
   gap_before_restrike: false

@@ -15,7 +15,7 @@ from tests.support import note_rows, piano
 
 
 @given(
-    st.integers(0, 40 * 16_000) | st.sampled_from([160_000, 160_001, 320_000, 294_400]),
+    st.integers(0, 40 * 16_000) | st.sampled_from([160_000, 160_001, 320_000, 304_000]),
     st.sampled_from(list(GEOMETRIES.values())),
 )
 def test_kept_frames_tile_the_recording(length, geometry):
