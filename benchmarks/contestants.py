@@ -68,15 +68,20 @@ def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, 
         loading.update(timed(lambda: chosen.append(choose_model(*arguments))))
         return chosen[0]
 
-    def run(source: object, output: str) -> None:
+    def run(source: object, output: str, *more: str) -> None:
         with contextlib.redirect_stdout(io.StringIO()):
-            status = main(["--manifest", str(source), "--output", str(scratch / output), "--model", name, *flags])
+            status = main(
+                ["--manifest", str(source), "--output", str(scratch / output), "--model", name, *flags, *more]
+            )
         if status:
             raise RuntimeError(f"the run ended with status {status}")
 
     corpus_run.choose_model = choose_and_time  # type: ignore[assignment]
     write_audio(scratch / "warm.mp3", example_audio(12))
     run(scratch / "warm.mp3", "warm")
+    if manifest.endswith(".txt"):
+        # Loading yt-dlp is start-up too.
+        run(manifest, "warm", "--end_index", "1")
     return {kind: seconds - loading[kind] for kind, seconds in timed(lambda: run(manifest, "timed")).items()}
 
 

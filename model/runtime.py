@@ -21,7 +21,7 @@ _RESULT = TypeVar("_RESULT")
 # Dataflow mounts the GPU driver here, where an image other than ours may not look for it.
 _DATAFLOW_DRIVER = "/usr/local/nvidia/lib64/libcuda.so.1"
 _changing_threads = threading.Lock()
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def choose_device(wanted: Device) -> torch.device:
@@ -97,4 +97,5 @@ def reuse_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 1 << 30)
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
-        mallopt(_M_ARENA_MAX, 1)
+        # This keeps each thread's own heaps. One heap for all would be fragmented by the notes that pile up in it.
+        mallopt(_M_TOP_PAD, 1 << 27)

@@ -9,7 +9,6 @@ import signal
 import sys
 import tempfile
 import typing
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
@@ -127,14 +126,14 @@ def configure_logging(verbose: bool = False) -> None:
     root = logging.getLogger()
     root.handlers = [handler for handler in root.handlers if not isinstance(handler, _Console)] + [_Console(verbose)]
     root.setLevel(logging.INFO)
-    if not verbose:
-        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-        warnings.simplefilter("ignore")
+    logging.captureWarnings(True)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
 def exit_status(command: Callable[[], int]) -> int:
     """Run a command, turning expected failures into a message and a status."""
     activity.stopping.clear()
+    configure_logging()
     try:
         return command()
     except UsageError as error:

@@ -19,7 +19,6 @@ def _train_model(argv: Sequence[str] | None) -> int:
         parser.error("--config is required")
     dataset = given.pop("dataset")
     config = validated(TrainingConfig, read_yaml(path) | given)
-    command_line.configure_logging()
 
     from model.training.loop import train
 
