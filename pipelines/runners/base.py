@@ -39,10 +39,6 @@ class Runner(abc.ABC):
     def device(self) -> Device:
         return self.settings.device
 
-    @property
-    def is_in_process(self) -> bool:
-        return False
-
     def flag(self, name: str) -> str | None:
         return flag_value(self.flags, name)
 
@@ -58,7 +54,7 @@ class Runner(abc.ABC):
     def run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore, snapshot: Snapshot) -> None:
         """`stages` takes the collection of tasks, and must build one linear chain on it."""
         try:
-            with Progress(tasks, None if self.is_in_process else store, snapshot, is_shown=self.runs_the_job):
+            with Progress(tasks, store if self.is_remote else None, snapshot, is_shown=self.runs_the_job):
                 _interruptibly(lambda: self._run(tasks, stages, store))
         except Exception as error:
             raise _unwrapped(error) from (error if self.settings.verbose else None)

@@ -113,13 +113,10 @@ class DataflowRunner(Runner):
     def _worker_flags(self) -> list[str]:
         """What the user has not set."""
         uses_gpu = self.device == "cuda"
+        machine = "g2-standard-8" if uses_gpu else "n2-standard-4"
         defaults = {
             "temp_location": self._temporary,
-            "machine_type": None
-            if self.flag("worker_machine_type")
-            else "g2-standard-8"
-            if uses_gpu
-            else "n2-standard-4",
+            "machine_type": None if self.flag("worker_machine_type") else machine,
             "disk_size_gb": None if self.flag("worker_disk_size_gb") else 100,
             # Both threads feed the one model, so that it has work while a bundle ends.
             "number_of_worker_harness_threads": 2,

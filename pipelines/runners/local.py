@@ -13,10 +13,6 @@ from transforms.task import Task
 class LocalRunner(Runner):
     is_remote = False
 
-    @property
-    def is_in_process(self) -> bool:
-        return True
-
     def check_settings(self) -> None:
         if self.flag("direct_running_mode") == "multi_processing":
             raise UsageError(
