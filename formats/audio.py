@@ -196,12 +196,15 @@ class _Decoding:
     def _blocks(self, container: InputContainer, stream: av.AudioStream) -> Iterator[tuple[int, Array]]:
         """(rate, [samples, channels]). The rate and layout may change midway, as in joined MP3s."""
         frames = self._gapless(self._frames(container, stream))
-        for (rate, _, _), run in itertools.groupby(frames, key=lambda f: (f.sample_rate, f.layout, f.format.name)):
-            converter = av.AudioResampler(format="flt")
+        for (rate, layout, name), run in itertools.groupby(frames, lambda f: (f.sample_rate, f.layout, f.format.name)):
+            # Most lossy codecs give planar floats, which then pass as they are.
+            is_planar = name == "fltp" and layout.nb_channels <= 2
+            converter = av.AudioResampler(format="fltp" if is_planar else "flt")
             try:
                 for frame in itertools.chain(_joined(run), [None]):
                     for converted in converter.resample(frame):
-                        yield rate, converted.to_ndarray().reshape(converted.samples, -1)
+                        block = converted.to_ndarray()
+                        yield rate, block.T if is_planar else block.reshape(converted.samples, -1)
             except (av.FFmpegError, ValueError) as error:
                 self.audio.damage["damaged_audio"] = f"some audio could not be converted ({error})"
 

@@ -22,6 +22,23 @@ def triangular_filters(centres_hz: Array, widths_hz: Array, fft_size: int) -> Te
     return torch.from_numpy(np.maximum(0, 1 - distance / np.maximum(widths_hz, SAMPLE_RATE / fft_size))).float()
 
 
+class FilterBank(nn.Module):
+    """The product with [bins, filters], a band at a time, since each filter is zero nearly everywhere."""
+
+    _FILTERS_PER_BAND = 48
+
+    def __init__(self, filters: Tensor) -> None:
+        super().__init__()
+        self._bins = []
+        for index, band in enumerate(filters.split(self._FILTERS_PER_BAND, dim=1)):
+            used = band.any(dim=1).nonzero()
+            self._bins.append(slice(int(used[0]), int(used[-1]) + 1))
+            self.register_buffer(f"band_{index}", band[self._bins[-1]].contiguous(), persistent=False)
+
+    def forward(self, power: Tensor) -> Tensor:
+        return torch.cat([power[..., bins] @ band for bins, band in zip(self._bins, self.buffers(), strict=True)], -1)
+
+
 class LogMel(nn.Module):
     HOP = 160
     WINDOW = 2048
@@ -61,15 +78,14 @@ class SemitoneSpectra(nn.Module):
         widths = centres * (2 ** (1 / 12 / self.BINS_PER_ROW) - 1)
         for size in self.WINDOWS:
             self.register_buffer(f"window_{size}", torch.hann_window(size) / size, persistent=False)
-            self.register_buffer(f"filters_{size}", triangular_filters(centres, widths, size), persistent=False)
+        self.banks = nn.ModuleList(FilterBank(triangular_filters(centres, widths, size)) for size in self.WINDOWS)
 
     def forward(self, waveform: Tensor) -> Tensor:
         """[batch, 9, frames, 99] in channels-last memory, for audio scaled to unit RMS."""
         with torch.autocast(waveform.device.type, enabled=False):
             spectra = [
-                power_spectrum(waveform, self.get_buffer(f"window_{size}"), self.HOP, "constant")
-                @ self.get_buffer(f"filters_{size}")
-                for size in self.WINDOWS
+                bank(power_spectrum(waveform, self.get_buffer(f"window_{size}"), self.HOP, "constant"))
+                for size, bank in zip(self.WINDOWS, self.banks, strict=True)
             ]
             compressed = torch.stack(spectra, dim=-1).sqrt_().mul_(1500).add_(1).log_().sub_(1.5).mul_(0.6)
             return compressed.view(len(waveform), -1, self.ROWS, self.CHANNELS).permute(0, 3, 1, 2)

@@ -13,6 +13,7 @@ from model.spec import DecodingSettings
 from pipelines import command_line
 from pipelines.model_choice import ChosenModel, choose_model, keep_weights
 from pipelines.runners import choose_runner
+from pipelines.runners.base import Work
 from pipelines.score_summary import print_score_summary
 from pipelines.settings import EvaluateSettings
 from transforms.aggregate import SCORES, SUMMARY, score_table, summarise
@@ -56,14 +57,15 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
         from transforms.write import WriteResults
 
         if chosen:
-            shared = keep_weights(chosen, runner, folder) if runner.is_remote else chosen.shared
-            estimates = pending | TranscribeRecordings(shared, settings.fetch_options(), False, other_decodings)
+            estimates = pending | TranscribeRecordings(chosen.shared, settings.fetch_options(), False, other_decodings)
         else:
             estimates = pending | ReadEstimates(runner.cloud_flags)
         return estimates | ScorePieces(settings.pedal_extension, sweep, runner.cloud_flags) | WriteResults(store, stamp)
 
     if todo:
-        runner.run(todo, stages, store, snapshot)
+        if chosen and runner.is_remote:
+            chosen = replace(chosen, shared=keep_weights(chosen, runner, folder))
+        runner.run(Work(todo, stages, store, chosen.info.model if chosen else None), snapshot)
     if not runner.runs_the_job:
         print(f"The job for {len(todo):,} pieces was built and not run.")
         return command_line.FINISHED

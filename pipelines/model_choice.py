@@ -40,7 +40,7 @@ def choose_model(
 
     settings = runner.settings
     located = _locate(runner, folder, existing)
-    runner.model_name, sha256 = located.name, file_sha256(located.path)
+    sha256 = file_sha256(located.path)
     inherited = existing.decoding if existing and existing.weights_sha256 == sha256 else {}
     decoding = inherited | settings.decoding
     shared = SharedModel(

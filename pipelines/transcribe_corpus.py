@@ -8,6 +8,7 @@ from pipelines import command_line
 from pipelines.corpus_run import CorpusRun
 from pipelines.download_only import download_only
 from pipelines.runners import choose_runner
+from pipelines.runners.base import Work
 from pipelines.settings import TranscribeSettings
 from pipelines.summary import print_corpus_summary, print_plan
 
@@ -39,7 +40,7 @@ def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = 
         )
 
     if tasks:
-        runner.run(tasks, stages, run.store, run.snapshot)
+        runner.run(Work(tasks, stages, run.store, chosen.info.model), run.snapshot)
     if not runner.runs_the_job:
         print(f"The job for {len(tasks):,} recordings was built and not run.")
         return command_line.FINISHED

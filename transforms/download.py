@@ -1,7 +1,5 @@
 """Download one recording with yt-dlp."""
 
-import io
-import logging
 import re
 import urllib.parse
 from dataclasses import dataclass
@@ -17,13 +15,12 @@ from formats.text_table import decode_text
 from transforms.activity import Stopwatch
 from transforms.buckets import CloudFlags
 from transforms.download_errors import REFUSALS, RETRIED_AT_ONCE, classify
+from transforms.downloader import Downloaders
 from transforms.options import FetchOptions
 from transforms.site_gate import gate_for
 from transforms.storage import StorageError, read_file
 from transforms.task import Task
 
-# yt-dlp's own messages quote URLs whole, so they go nowhere; failures arrive as exceptions.
-_SILENT = logging.Logger("yt-dlp", logging.CRITICAL + 1)
 _COOKIE_LINE = re.compile(r"(#HttpOnly_)?[^#\t][^\t]*\t(TRUE|FALSE)\t[^\t]*\t(TRUE|FALSE)\t[\d.]*\t[^\t]*\t[^\t]*")
 
 
@@ -48,7 +45,7 @@ def read_cookies(location: str, flags: CloudFlags) -> str:
 class Download:
     task: Task
     options: FetchOptions
-    cookies: str | None
+    downloaders: Downloaders
     stopwatch: Stopwatch
 
     def into(self, folder: Path) -> Path:
@@ -72,7 +69,7 @@ class Download:
 
         self.stopwatch.check()
         try:
-            with self._downloader(folder) as downloader:
+            with self.downloaders.borrow(folder, self._on_progress, is_youtube(self.task.location)) as downloader:
                 info = downloader.extract_info(self.task.location, download=False)
                 info = self._single_recording(info)
                 info = downloader.process_ie_result(info, download=True)
@@ -87,33 +84,6 @@ class Download:
         if not path.is_file():
             raise RecordingError("download_failed", "yt-dlp wrote no file")
         return path
-
-    def _downloader(self, folder: Path) -> Any:
-        from yt_dlp import YoutubeDL
-
-        parameters = {
-            "format": "bestaudio/best",
-            "outtmpl": str(folder).replace("%", "%%") + "/audio.%(ext)s",
-            "noplaylist": True,
-            "extract_flat": "in_playlist",
-            "playlistend": 2,
-            "fixup": "never",
-            "skip_unavailable_fragments": False,
-            "fragment_retries": self.options.retries,
-            "socket_timeout": self.options.stall_timeout_s,
-            # Small fixed reads keep the progress hook running on a slow connection.
-            "buffersize": 1 << 16,
-            "noresizebuffer": True,
-            "progress_hooks": [self._on_progress],
-            "proxy": self.options.proxy,
-            # A copy, because yt-dlp rewrites its cookie file.
-            "cookiefile": io.StringIO(self.cookies) if self.cookies else None,
-            "cachedir": None if is_youtube(self.task.location) else False,
-            "logger": _SILENT,
-            "color": "never",
-            "noprogress": True,
-        }
-        return YoutubeDL(parameters)
 
     def _single_recording(self, info: dict[str, Any]) -> dict[str, Any]:
         if info.get("_type") in ("playlist", "multi_video"):

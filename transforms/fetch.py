@@ -18,6 +18,7 @@ from formats.sources import is_cloud, is_local, is_media, is_web, stem_of
 from transforms.activity import Stopwatch
 from transforms.buckets import CloudFlags
 from transforms.download import Download, read_cookies
+from transforms.downloader import Downloaders
 from transforms.options import FetchOptions
 from transforms.storage import Folder, StorageError
 from transforms.task import Task
@@ -54,7 +55,7 @@ def has_changed(path: str, known: dict[str, Any]) -> bool:
 class Fetcher:
     def __init__(self, options: FetchOptions, flags: CloudFlags) -> None:
         self._options, self._flags = options, flags
-        self._cookies = read_cookies(options.cookies, flags) if options.cookies else None
+        self._downloaders = Downloaders(options, read_cookies(options.cookies, flags) if options.cookies else None)
         self._audio_dir = Folder.at(options.audio_dir, flags) if options.audio_dir else None
         # Several excerpts of one concert share its download.
         self._kept: dict[str, str] = {}
@@ -78,7 +79,7 @@ class Fetcher:
             )
 
     def _download(self, task: Task, scratch: Path, stopwatch: Stopwatch) -> str | Path:
-        download = Download(task, self._options, self._cookies, stopwatch)
+        download = Download(task, self._options, self._downloaders, stopwatch)
         if not self._audio_dir:
             return download.into(scratch)
         with self._keeping[task.kept_name]:

@@ -7,11 +7,12 @@ import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import fuse_conv_bn_eval
 
 from formats.performance import Array
 from formats.waveform import SAMPLE_RATE, Waveform
 from model.catalogue import ASSETS
-from model.features import power_spectrum, triangular_filters
+from model.features import FilterBank, power_spectrum, triangular_filters
 from model.runtime import on_one_core
 
 WEIGHTS = ASSETS / "piano_solo.safetensors"
@@ -30,13 +31,12 @@ class SoloNetwork(nn.Module):
     """3 s of audio, at any level, to logits over `KINDS`."""
 
     window: Tensor
-    filters: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         centres = 300 * np.geomspace(1.15, 26, 112) - 300
         self.register_buffer("window", torch.hann_window(_FFT_SIZE), persistent=False)
-        self.register_buffer("filters", triangular_filters(centres, np.gradient(centres), _FFT_SIZE), persistent=False)
+        self.filters = FilterBank(triangular_filters(centres, np.gradient(centres), _FFT_SIZE))
         layers: list[nn.Module] = []
         for inputs, outputs, stride in ((1, 16, 2), (16, 32, 2), (32, 32, 1), (32, 48, 2), (48, 64, 2)):
             layers += [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU()]
@@ -44,7 +44,7 @@ class SoloNetwork(nn.Module):
         self.classify = nn.Sequential(nn.Linear(128, 64), nn.ReLU(), nn.Linear(64, len(KINDS)))
 
     def spectrogram(self, windows: Tensor) -> Tensor:
-        power = power_spectrum(windows, self.window, _HOP, None) @ self.filters
+        power = self.filters(power_spectrum(windows, self.window, _HOP, None))
         return torch.log10(power / power.mean((1, 2), keepdim=True).clamp(min=1e-20) + 1e-4) / 2 + 0.7
 
     def forward(self, spectrogram: Tensor) -> Tensor:
@@ -57,7 +57,13 @@ class SoloNetwork(nn.Module):
 def _shipped_network() -> SoloNetwork:
     network = SoloNetwork()
     network.load_state_dict(safetensors.torch.load_file(WEIGHTS))
-    return network.eval()
+    layers = list(network.eval().convolutions)
+    folded = [
+        nn.Sequential(fuse_conv_bn_eval(convolution, norm), nn.ReLU(inplace=True))  # type: ignore[type-var,arg-type]
+        for convolution, norm in zip(layers[::3], layers[1::3], strict=True)
+    ]
+    network.convolutions = nn.Sequential(*folded).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network
 
 
 def piano_solo_measures(waveform: Waveform) -> dict[str, object]:

@@ -4,6 +4,7 @@ import abc
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import Any
 
 from formats.errors import UsageError
@@ -19,6 +20,15 @@ _CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service
 _OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable): (.*)")
 
 
+@dataclass(frozen=True)
+class Work:
+    tasks: Sequence[Task]
+    stages: Callable[[Any], Any]
+    """Takes the collection of tasks, and must build one linear chain on it."""
+    store: RecordStore
+    model_name: str | None
+
+
 class Runner(abc.ABC):
     is_remote = True
     """Workers are elsewhere, so they need a copy of the weights and there is no falling back to another model."""
@@ -27,7 +37,6 @@ class Runner(abc.ABC):
 
     def __init__(self, settings: RunSettings, flags: list[str]) -> None:
         self.settings, self.flags = settings, flags
-        self.model_name: str | None = None
         following = [*flags[1:], "--"][: len(flags)]
         self.cloud_flags = tuple(
             word if "=" in word or after.startswith("--") else f"{word}={after}"
@@ -51,22 +60,21 @@ class Runner(abc.ABC):
     def check_tasks(self, tasks: Sequence[Task]) -> None:  # noqa: B027
         """Refuse at launch what would fail on the workers."""
 
-    def run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore, snapshot: Snapshot) -> None:
-        """`stages` takes the collection of tasks, and must build one linear chain on it."""
+    def run(self, work: Work, snapshot: Snapshot) -> None:
         try:
-            with Progress(tasks, store if self.is_remote else None, snapshot, is_shown=self.runs_the_job):
-                _interruptibly(lambda: self._run(tasks, stages, store))
+            with Progress(work.tasks, work.store if self.is_remote else None, snapshot, is_shown=self.runs_the_job):
+                _interruptibly(lambda: self._run(work))
         except Exception as error:
             raise _unwrapped(error) from (error if self.settings.verbose else None)
 
     @abc.abstractmethod
-    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None: ...
+    def _run(self, work: Work) -> None: ...
 
 
-def _interruptibly(work: Callable[[], None]) -> None:
+def _interruptibly(action: Callable[[], None]) -> None:
     """Beam meets Ctrl-C by waiting for the bundle under way, so it runs in a thread that need not be waited for."""
     pool = ThreadPoolExecutor(1, "pipeline")
-    future = pool.submit(work)
+    future = pool.submit(action)
     pool.shutdown(wait=False)
     while not wait([future], 0.2).done:
         pass

@@ -3,14 +3,10 @@
 import importlib.util
 import logging
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
 
 from formats.errors import UsageError
 from formats.sources import is_local
-from pipelines.runners.base import Runner
-from transforms.record_store import RecordStore
-from transforms.task import Task
+from pipelines.runners.base import Runner, Work
 
 logger = logging.getLogger(__name__)
 
@@ -26,19 +22,21 @@ class DaskRunner(Runner):
                 "DaskRunner needs the scheduler's address, as in --dask_client_address tcp://scheduler:8786"
             )
 
-    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None:
+    def _run(self, work: Work) -> None:
         import apache_beam as beam
         from apache_beam.options.pipeline_options import PipelineOptions
         from apache_beam.runners.dask import dask_runner
 
         from transforms.spread import SpreadTasks
 
-        threads = self._check_cluster([store.folder.root, *(task.location for task in tasks[:_PATHS_CHECKED])])
+        threads = self._check_cluster(
+            [work.store.folder.root, *(task.location for task in work.tasks[:_PATHS_CHECKED])]
+        )
         flags = list(self.flags)
         if not self.flag("dask_npartitions") and not self.flag("dask_partition_size"):
-            flags.append(f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, len(tasks) // (4 * threads)))}")
+            flags.append(f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, len(work.tasks) // (4 * threads)))}")
         pipeline = beam.Pipeline(dask_runner.DaskRunner(), PipelineOptions(flags, save_main_session=False))
-        stages(pipeline | SpreadTasks(tasks))
+        work.stages(pipeline | SpreadTasks(work.tasks))
         result = pipeline.run()
         with result.client:
             result.wait_until_finish()

@@ -3,16 +3,14 @@
 import importlib.util
 import logging
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from formats.atomic import scratch_folder
 from formats.errors import UsageError
 from formats.sources import is_cloud, is_local
 from model.spec import Device
-from pipelines.runners.base import Runner
+from pipelines.runners.base import Runner, Work
 from pipelines.runners.worker_package import build_wheel
-from transforms.record_store import RecordStore
 from transforms.storage import EmptyFolder, Folder
 from transforms.task import Task
 
@@ -75,7 +73,7 @@ class DataflowRunner(Runner):
                 "Copy them to a bucket with the table that lists them, or name that bucket's folder as --audio_dir."
             )
 
-    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None:
+    def _run(self, work: Work) -> None:
         import apache_beam as beam
         from apache_beam.options.pipeline_options import PipelineOptions
 
@@ -85,15 +83,15 @@ class DataflowRunner(Runner):
         with scratch_folder() as scratch:
             flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags()]
             if not self.flag("sdk_container_image"):
-                extras = {"transkun": self.model_name == "transkun", "aws": self._uses_s3(tasks)}
+                extras = {"transkun": work.model_name == "transkun", "aws": self._uses_s3(work.tasks)}
                 wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
                 flags.append(f"--extra_package={wheel}")
-            spread = SpreadTasks(tasks, staging)
+            spread = SpreadTasks(work.tasks, staging)
             try:
                 pipeline = beam.Pipeline(options=PipelineOptions(flags, save_main_session=False))
             except ValueError as error:
                 raise UsageError(str(error)) from error
-            stages(pipeline | spread)
+            work.stages(pipeline | spread)
             result = pipeline.run()
         if self.runs_the_job:
             logger.info(

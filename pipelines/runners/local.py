@@ -1,13 +1,9 @@
 """Beam's embedded engine. The plain `DirectRunner` would first try to download Prism."""
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
 
 from formats.errors import UsageError
-from pipelines.runners.base import Runner
-from transforms.record_store import RecordStore
-from transforms.task import Task
+from pipelines.runners.base import Runner, Work
 
 
 class LocalRunner(Runner):
@@ -20,7 +16,7 @@ class LocalRunner(Runner):
                 "one process already uses every core. Remove it, or use --runner DaskRunner."
             )
 
-    def _run(self, tasks: Sequence[Task], stages: Callable[[Any], Any], store: RecordStore) -> None:
+    def _run(self, work: Work) -> None:
         import apache_beam as beam
         from apache_beam.options.pipeline_options import PipelineOptions
         from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -30,5 +26,5 @@ class LocalRunner(Runner):
         pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.flags, save_main_session=False))
         # Beam makes this folder for staging, which a local run never does. A kill would leave it behind.
         os.rmdir(pipeline.local_tempdir)
-        stages(pipeline | SpreadTasks(tasks, reshuffle=self.flag("direct_num_workers") not in (None, "1")))
+        work.stages(pipeline | SpreadTasks(work.tasks, reshuffle=self.flag("direct_num_workers") not in (None, "1")))
         pipeline.run().wait_until_finish()

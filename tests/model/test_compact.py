@@ -9,6 +9,7 @@ from formats.errors import UsageError
 from formats.midi import read_midi
 from model.catalogue import ASSETS
 from model.compact import CompactNetwork
+from model.features import FilterBank, triangular_filters
 from model.grid_layers import GridConv, StackShifted
 from model.metrics import note_scores
 from model.spec import ModelSpec
@@ -87,3 +88,9 @@ def test_hand_written_gradients_are_autograds():
             torch.autograd.grad(output.sin().sum(), [grid, *layer.parameters()]) for output in (layer(grid), plain)
         )
         torch.testing.assert_close(ours, theirs)
+
+
+def test_a_filter_bank_is_the_whole_product():
+    centres = np.geomspace(30, 7900, 100)
+    filters, power = triangular_filters(centres, np.gradient(centres), 512), torch.rand(2, 3, 257)
+    torch.testing.assert_close(FilterBank(filters)(power), power @ filters)

@@ -13,7 +13,12 @@ from tests.support import (
     write_manifest,
 )
 from tests.web import Reply
+from transforms.activity import Stopwatch
+from transforms.download import Download
 from transforms.download_errors import classify
+from transforms.downloader import Downloaders
+from transforms.options import FetchOptions
+from transforms.task import Task
 
 QUICK = ("--backoff_s", 0.001, "--retries", 1, "--stall_timeout_s", 1)
 
@@ -167,3 +172,18 @@ def test_a_live_stream_is_refused(tmp_path, site):
 )
 def test_youtubes_wording(message, reason):
     assert classify(f"ERROR: [youtube] captcha0000: {message}") == reason
+
+
+def test_downloads_share_a_downloader_but_no_password_or_folder(tmp_path, site, audio):
+    downloaders, options = Downloaders(FetchOptions(), None), FetchOptions()
+    urls = [site.serve("/a.wav", Reply(audio)).replace("://", "://me:hunter2@"), site.serve("/b.wav", Reply(audio * 2))]
+    used, paths = [], []
+    for name, url in zip("ab", urls, strict=True):
+        paths.append(
+            Download(Task(name, name, name, url, url), options, downloaders, Stopwatch(60)).into(tmp_path / name)
+        )
+        with downloaders.borrow(tmp_path, print, uses_cache=False) as downloader:
+            used.append(downloader)
+    assert used[0] is used[1]
+    assert [(path.parent.name, path.stat().st_size // len(audio)) for path in paths] == [("a", 1), ("b", 2)]
+    assert {path for path, headers in site.requests if "Authorization" in headers} == {"/a.wav"}
