@@ -5,10 +5,13 @@ import io
 import json
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from benchmarks.measuring import example_audio
 from formats.audio import decode_audio, read_samples
@@ -16,10 +19,21 @@ from formats.audio_writer import write_audio
 from formats.sources import media_files
 
 
+def network_cpu_s() -> float:
+    """The CPU time so far of the threads that run the network, and do nothing else."""
+    names = {thread.native_id: thread.name for thread in threading.enumerate()}
+    return sum(
+        thread.user_time + thread.system_time
+        for thread in psutil.Process().threads()
+        if names.get(thread.id, "").startswith(("core", "batches"))
+    )
+
+
 def timed(work: Callable[[], object]) -> dict[str, float]:
-    wall_s, cpu_s = time.perf_counter(), time.process_time()
+    clocks = {"seconds": time.perf_counter, "busy_s": time.process_time, "network_s": network_cpu_s}
+    before = {name: clock() for name, clock in clocks.items()}
     work()
-    return {"seconds": time.perf_counter() - wall_s, "busy_s": time.process_time() - cpu_s}
+    return {name: clock() - before[name] for name, clock in clocks.items()}
 
 
 def recordings(folder: str) -> list[Path]:

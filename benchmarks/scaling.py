@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import functools
 import http.server
+import math
 import os
 import statistics
 import tempfile
@@ -42,13 +43,17 @@ def overhead(scratch: Path, model: str, rounds: int) -> None:
     for title, lengths_s in workloads.items():
         folder, shares = write_recordings(scratch / title, lengths_s), []
         for _ in range(rounds):
-            bare_s = contest("bare", folder, model)["seconds"]
-            with slow_site(folder, bare_s / len(lengths_s)) as manifest:
-                shares.append(
-                    bare_s / contest("pipeline", manifest if title == "slow downloads" else folder, model)["seconds"]
-                )
-        rows.append([title, f"{statistics.median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})"])
-    print_table(["Workload", "Share of the bare model's throughput (range)"], rows)
+            bare = contest("bare", folder, model)
+            with slow_site(folder, bare["seconds"] / len(lengths_s)) as manifest:
+                whole = contest("pipeline", manifest if title == "slow downloads" else folder, model)
+            share = bare["seconds"] / whole["seconds"]
+            # The network does the same work in both, so its CPU time shows how the machine's speed drifted.
+            shares.append((share, share * whole["network_s"] / (bare["network_s"] or math.nan)))
+        spreads = [
+            f"{statistics.median(kind):.0%} ({min(kind):.0%} to {max(kind):.0%})" for kind in zip(*shares, strict=True)
+        ]
+        rows.append([title, *spreads])
+    print_table(["Workload", "Share of the bare model's throughput (range)", "At equal speed of the network"], rows)
 
 
 @contextlib.contextmanager
