@@ -10,7 +10,7 @@ import mido
 import numpy as np
 
 from formats.errors import RecordingError
-from formats.performance import Array, Notes, Pedals, Performance
+from formats.performance import Array, Notes, PedalDepth, Pedals, Performance
 
 TICKS_PER_BEAT = 384
 DEFAULT_TEMPO = 500_000
@@ -26,6 +26,8 @@ _PEDAL_UP, _NOTE_OFF, _PEDAL_DOWN, _NOTE_ON = range(4)
 def midi_bytes(performance: Performance) -> bytes:
     """A type 1 file laid out like MAESTRO's: a tempo track and one piano track."""
     notes, pedals = performance.notes, performance.pedals
+    if ((notes.pitch < 0) | (notes.pitch > 127)).any():
+        raise ValueError("MIDI pitches must be from 0 to 127")
     strikes = _tick_spans(notes.onset, notes.offset, notes.pitch, np.clip(notes.velocity, 1, 127))
     presses = _tick_spans(pedals.onset, pedals.offset, np.full(len(pedals), SUSTAIN_CONTROL), np.full(len(pedals), 127))
     events = []
@@ -36,10 +38,11 @@ def midi_bytes(performance: Performance) -> bytes:
     piano = mido.MidiTrack([mido.Message("program_change", program=0)])
     now = 0
     for tick, kind, number, value in sorted(events):
+        # mido's checks would take half of the time, and the values have been checked as arrays.
         if kind in (_NOTE_ON, _NOTE_OFF):
-            piano.append(mido.Message("note_on", note=number, velocity=value, time=tick - now))
+            piano.append(mido.Message("note_on", skip_checks=True, note=number, velocity=value, time=tick - now))
         else:
-            piano.append(mido.Message("control_change", control=number, value=value, time=tick - now))
+            piano.append(mido.Message("control_change", skip_checks=True, control=number, value=value, time=tick - now))
         now = tick
     tempo = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=DEFAULT_TEMPO), mido.MetaMessage("time_signature")])
     buffer = io.BytesIO()
@@ -66,6 +69,10 @@ def read_midi(source: bytes | str | PathLike[str]) -> Performance:
 
     A restrike ends the note before it. A key or pedal that is never released ends with the file.
     """
+    return read_midi_with_depth(source)[0]
+
+
+def read_midi_with_depth(source: bytes | str | PathLike[str]) -> tuple[Performance, PedalDepth]:
     data = source if isinstance(source, bytes) else Path(source).read_bytes()
     try:
         messages = list(_timed_messages(mido.MidiFile(file=io.BytesIO(data), clip=True)))
@@ -73,7 +80,8 @@ def read_midi(source: bytes | str | PathLike[str]) -> Performance:
         raise RecordingError("unreadable_midi", f"not a readable MIDI file: {str(error) or 'it ends early'}") from error
     end = messages[-1][0] if messages else 0.0
     played = [(time, message) for time, message in messages if getattr(message, "channel", None) != DRUM_CHANNEL]
-    return Performance(_pair_notes(played, end), _pair_pedals(played, end))
+    depth = _pedal_depth(played)
+    return Performance(_pair_notes(played, end), _pair_pedals(depth, end)), depth
 
 
 def _timed_messages(file: mido.MidiFile) -> Iterator[tuple[float, mido.Message]]:
@@ -118,13 +126,14 @@ def _pair_notes(messages: list[tuple[float, mido.Message]], end: float) -> Notes
     return Notes.of(*np.array(rows).reshape(-1, 4).T)
 
 
-def _pair_pedals(messages: list[tuple[float, mido.Message]], end: float) -> Pedals:
-    changes: list[float] = []
-    for time, message in messages:
-        is_sustain = message.type == "control_change" and message.control == SUSTAIN_CONTROL
-        if is_sustain and (message.value >= PEDAL_DOWN_FROM) != len(changes) % 2:
-            changes.append(time)
+def _pedal_depth(messages: list[tuple[float, mido.Message]]) -> PedalDepth:
+    moves = [(time, message.value) for time, message in messages if message.is_cc(SUSTAIN_CONTROL)]
+    return PedalDepth(*np.array(moves).reshape(-1, 2).T)
+
+
+def _pair_pedals(depth: PedalDepth, end: float) -> Pedals:
+    changes = depth.time[np.diff(depth.value >= PEDAL_DOWN_FROM, prepend=False)]
     if len(changes) % 2:
-        changes.append(end)
+        changes = np.append(changes, end)
     pedals = Pedals.of(changes[0::2], changes[1::2])
     return pedals[pedals.offset > pedals.onset]

@@ -97,6 +97,24 @@ class Pedals(_Spans):
 
 
 @dataclass(frozen=True, eq=False)
+class PedalDepth:
+    """The sustain controller's value, 0 to 127, from each time until the next."""
+
+    time: Array
+    value: Array
+
+    @classmethod
+    def of(cls, pedals: Pedals) -> PedalDepth:
+        return cls(pedals.intervals().ravel(), np.tile([127, 0], len(pedals)))
+
+    def retimed(self, scale: float = 1.0, shift: float = 0.0) -> PedalDepth:
+        return replace(self, time=self.time * scale + shift)
+
+    def at(self, time: Array) -> Array:
+        return np.append(0, self.value)[np.searchsorted(self.time, time)]
+
+
+@dataclass(frozen=True, eq=False)
 class Performance:
     notes: Notes = field(default_factory=Notes.of)
     pedals: Pedals = field(default_factory=Pedals.of)

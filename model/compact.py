@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from formats.performance import KEY_COUNT
 from model.features import SemitoneSpectra
 from model.grid_layers import GridConv, StackShifted
+from model.second_pass import NoteReviser, PedalReviser
 
 # Semitones from a key to its own partials, and to the keys whose partials could be mistaken for it.
 _PARTIALS = (-12, -1, 1, 12, 19, 24, 28, 31, 34, 36)
@@ -41,7 +42,7 @@ class CompactNetwork(nn.Module):
     It has no normalisation layers: batches of three or four clips would give them noisy statistics.
     """
 
-    def __init__(self, width: int = 48) -> None:
+    def __init__(self, width: int = 48, second_pass: bool = False) -> None:
         super().__init__()
         self.features = SemitoneSpectra()
         self.stem = GridConv(SemitoneSpectra.CHANNELS, width, frames=3, rows=3, gain=1.4)
@@ -59,12 +60,17 @@ class CompactNetwork(nn.Module):
         self.per_key = nn.LSTM(width, 24, bidirectional=True)
         self.merge = GridConv(48, width)
         self.note_head = GridConv(width, 4, frames=3, gain=0.1)
+        self.second_pass = second_pass
+        if second_pass:
+            self.revise_notes = NoteReviser(width, SemitoneSpectra.CHANNELS)
+            self.revise_pedal = PedalReviser(width, 128)
         with torch.no_grad():
             self.note_head.bias.copy_(torch.tensor([-5.0, -5.0, -3.0, 0.0]))
             self.pedal_head.bias.copy_(torch.tensor([-3.0, -3.0, 0.0]))
 
     def forward(self, waveform: Tensor) -> dict[str, Tensor]:
-        grid = self.stem(self.features(waveform)).add_(self.row_bias.permute(0, 3, 1, 2)).relu_()
+        spectra = self.features(waveform)
+        grid = self.stem(spectra).add_(self.row_bias.permute(0, 3, 1, 2)).relu_()
         keys = self.blocks(grid).permute(0, 2, 3, 1)[:, :, :KEY_COUNT]
         batch, frames, _, width = keys.shape
 
@@ -76,6 +82,15 @@ class CompactNetwork(nn.Module):
         history = history.view(frames, batch, KEY_COUNT, -1).transpose(0, 1).contiguous()
         grid = self.merge(history.permute(0, 3, 1, 2)).add_(keys.permute(0, 3, 1, 2)).relu_()
 
-        notes = zip(("onset", "offset", "frame", "velocity"), self.note_head(grid).unbind(1), strict=True)
-        pedal = zip(("pedal_onset", "pedal_offset", "pedal_frame"), self.pedal_head(context).split(1, 2), strict=True)
-        return dict([*notes, *pedal])
+        onset, offset, frame, velocity = self.note_head(grid).unbind(1)
+        pedal, drafts = self.pedal_head(context), {}
+        if self.second_pass:
+            # The first pass has a loss of its own, since it alone chooses what the second looks at.
+            drafts = {"draft_onset": onset} if self.training else {}
+            spectra, grid = spectra.permute(0, 2, 3, 1), grid.permute(0, 2, 3, 1)
+            onset, velocity = self.revise_notes(spectra, grid, onset, velocity)
+            pedal = self.revise_pedal(context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
+        outputs = {"onset": onset, "offset": offset, "frame": frame, "velocity": velocity}
+        return (
+            outputs | dict(zip(("pedal_onset", "pedal_offset", "pedal_frame"), pedal.split(1, 2), strict=True)) | drafts
+        )

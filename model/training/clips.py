@@ -1,7 +1,7 @@
 """Random labelled clips, rendered or cut from recordings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +10,18 @@ from tqdm import tqdm
 
 from formats.dataset import read_pieces
 from formats.errors import UsageError
-from formats.performance import Array, Pedals, Performance
+from formats.performance import Array, Performance
 from formats.waveform import SAMPLE_RATE
 from model.training import acoustics
 from model.training.config import RecordedData, RenderedData
 from model.training.pianos import SampleBank, additive_voice
-from model.training.recordings import cached_recording, read_labels
+from model.training.recordings import cached_recording, read_score
 from model.training.renderer import Piano
+from model.training.scores import Score
 
 _LEAD_IN_S = 2.0
 _USUAL_LEVEL = 2.0
-_DETUNING_SEMITONES = 0.14
+_DETUNING_SEMITONES = 0.18
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class RenderedClips:
     def __init__(self, settings: RenderedData, rooms: Sequence[Array]) -> None:
         self._settings, self._rooms = settings, rooms
         self._scores = [piece.midi for piece in read_pieces(settings.dataset, settings.split)]
-        self._parsed: dict[str, Performance] = {}
+        self._parsed: dict[str, Score] = {}
         folders = sorted(path for path in Path(settings.pianos).glob("*") if path.is_dir()) if settings.pianos else []
         if settings.pianos and not folders:
             raise UsageError(f"{settings.pianos} should hold one folder of samples for each piano.")
@@ -60,31 +61,28 @@ class RenderedClips:
             return _clip_without_notes(length, rng)
         is_additive = not self._banks or rng.random() < self._settings.additive_share
         voice = additive_voice(rng) if is_additive else self._banks[rng.integers(len(self._banks))].voice(rng)
-        tuning = _detuning(rng)
-        piano = Piano(lambda pitch, velocity, detuning, size: voice(pitch, velocity, detuning + tuning, size), rng)
+        piano = Piano(voice, rng, _detuning(rng))
 
-        path = self._scores[rng.integers(len(self._scores))]
-        if path not in self._parsed:
-            self._parsed[path] = read_labels(path)
-        score = self._parsed[path].transposed(int(rng.integers(-4, 5)))
-        score = score.retimed(float(np.exp(rng.normal(0, 0.1))))
-        if rng.random() < 0.1:
-            score = replace(score, pedals=Pedals.of())
-        duration_s = _LEAD_IN_S + length / SAMPLE_RATE
-        start_s = rng.uniform(-_LEAD_IN_S, max(0, score.end - duration_s))
-        if len(score.notes) and rng.random() < 0.7:
-            # Around a random note rather than a random time: dense passages hold most of the notes and the errors.
-            start_s = rng.choice(score.notes.onset) - rng.uniform(_LEAD_IN_S, duration_s)
-        played = score.retimed(shift=-start_s).overlapping(0, duration_s + 1)
-        played = replace(played, notes=played.notes[played.notes.onset >= 0])
+        attempts = 2 if rng.random() < self._settings.dense_share else 1
+        choices = [self._excerpt(length / SAMPLE_RATE, rng) for _ in range(attempts)]
+        score, excerpt = max(choices, key=lambda choice: len(choice[1].performance.notes))
+        played = excerpt.performance
 
-        audio = piano.render(played, duration_s)
+        audio = piano.render(played, _LEAD_IN_S + length / SAMPLE_RATE, excerpt.pedal_depth)
         # A note's energy is that of about 0.2 s at its opening level.
         energy = 0.2 * np.sum(piano.gains(score.notes.pitch, score.notes.velocity) ** 2)
         # Only halfway to the piece's own level: the more loudness says about velocity, the steadier the dynamics.
         level = np.sqrt(_USUAL_LEVEL * np.sqrt(energy / max(score.end, 1))) or 1.0
         audio = acoustics.with_ambience(audio / np.float32(level), self._rooms, 0.9, rng)[-length:]
         return Clip(acoustics.with_faults(audio, rng), played.extended_by_pedal().retimed(shift=-_LEAD_IN_S))
+
+    def _excerpt(self, length_s: float, rng: np.random.Generator) -> tuple[Performance, Score]:
+        """A whole piece, and a part of it."""
+        path = self._scores[rng.integers(len(self._scores))]
+        if path not in self._parsed:
+            self._parsed[path] = read_score(path)
+        score = self._parsed[path].varied(rng)
+        return score.performance, score.excerpt(_LEAD_IN_S, length_s, rng)
 
 
 class RecordedClips:
@@ -94,8 +92,10 @@ class RecordedClips:
         self._recordings = [
             cached_recording(piece, cache) for piece in tqdm(pieces, "Preparing audio", leave=False, delay=2)
         ]
-        lengths = np.array([recording.length for recording in self._recordings])
-        self._odds = lengths / lengths.sum()
+        sizes = np.array([len(each.labels.pedals) if settings.near_pedal else each.length for each in self._recordings])
+        if settings.near_pedal and not sizes.any():
+            raise UsageError(f"near_pedal is set, but the MIDI of {settings.dataset} has no pedal.")
+        self._odds = sizes / sizes.sum()
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
         if not self._settings.augment:
@@ -117,7 +117,11 @@ class RecordedClips:
         recording = self._recordings[rng.choice(len(self._recordings), p=self._odds)]
         speed = 2 ** ((semitones + tuning) / 12)
         span = int(np.ceil(length * speed))
-        start = int(rng.integers(max(1, recording.length - span + 1)))
+        latest = max(0, recording.length - span)
+        start = int(rng.integers(latest + 1))
+        if self._settings.near_pedal:
+            press = rng.choice(recording.labels.pedals.onset) * SAMPLE_RATE
+            start = int(np.clip(press - span * rng.uniform(0.25, 1), 0, latest))
         audio = recording.read(start, span)
         if speed != 1:
             audio = soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE)

@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from formats.config_file import Settings
 from model.spec import Device
 
-Output = Literal["onset", "offset", "frame", "velocity", "pedal_onset", "pedal_offset", "pedal_frame"]
+Output = Literal["draft_onset", "onset", "offset", "frame", "velocity", "pedal_onset", "pedal_offset", "pedal_frame"]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -21,6 +21,8 @@ class RenderedData(Settings):
     pianos: str | None = None
     soundfonts: tuple[str, ...] = ()
     additive_share: Share = 0.15
+    dense_share: Share = 0
+    """This share of the clips is the busier of two random excerpts."""
 
 
 class RecordedData(Settings):
@@ -33,6 +35,8 @@ class RecordedData(Settings):
     pattern: str = "*"
     augment: bool = False
     overlay_share: Share = 0
+    near_pedal: bool = False
+    """Each clip is cut around a pedal press, for recordings in which those are rare."""
 
 
 class TargetSettings(Settings):
@@ -81,6 +85,8 @@ class TrainingConfig(Settings):
     rooms: str | None = None
     clip_s: PositiveFloat = 10
     batch_size: PositiveInt = 12
+    batch_parts: PositiveInt = 1
+    """The batch is cut into this many parts, each on a core of its own. For the compact network on a CPU."""
     steps: PositiveInt
     """The step at which training ends."""
     targets: TargetSettings = TargetSettings()
@@ -93,6 +99,14 @@ class TrainingConfig(Settings):
     device: Device = "auto"
     threads: PositiveInt | None = None
     loader_workers: NonNegativeInt = 0
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if self.batch_size % self.batch_parts:
+            raise ValueError("batch_size must be a multiple of batch_parts")
+        if self.batch_parts > 1 and self.network != "compact":
+            raise ValueError("batch_parts must be 1 for the paper's networks, which normalise over the whole batch")
+        return self
 
     def on_dataset(self, dataset: str) -> Self:
         change = {"dataset": dataset}

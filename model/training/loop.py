@@ -72,7 +72,8 @@ def initial_network(config: TrainingConfig) -> tuple[nn.Module, ModelSpec]:
             for name, module in start.named_children():
                 network.get_submodule(name).load_state_dict(module.state_dict())
         elif start:
-            network.load_state_dict(start.state_dict())
+            # A second pass that `start` lacks keeps its initial weights.
+            network.load_state_dict(network.state_dict() | start.state_dict())
     except RuntimeError as error:
         raise UsageError(
             f"The weights of {config.init_from} do not fit network_options {config.network_options}."

@@ -11,8 +11,9 @@ from formats.audio import decode_audio
 from formats.dataset import Piece
 from formats.digests import text_digest
 from formats.errors import RecordingError, UsageError
-from formats.midi import read_midi
+from formats.midi import read_midi_with_depth
 from formats.performance import Array, Performance
+from model.training.scores import Score
 
 _SAMPLE = np.dtype("<f2")
 _HEADER = np.dtype("<f8")
@@ -33,8 +34,12 @@ class CachedRecording:
 
 
 def read_labels(path: str) -> Performance:
+    return read_score(path).performance
+
+
+def read_score(path: str) -> Score:
     try:
-        return read_midi(path)
+        return Score(*read_midi_with_depth(path))
     except (OSError, RecordingError) as error:
         raise UsageError(
             f"Cannot train on {path}: {getattr(error, 'strerror', error)}. Fix it, or take it out of the dataset."

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from formats.atomic import atomic_file
 from formats.errors import UsageError
 from model.catalogue import WEIGHTS_NAME
+from model.runtime import core_pool
 from model.spec import ModelSpec
 from model.training.config import TrainingConfig
 from model.training.losses import output_losses
@@ -39,11 +40,7 @@ class Trainer:
         settings = self.config.optimiser
         torch.manual_seed(self.config.seed * 1_000_003 + self.step)
         batch = {name: tensor.to(self.device, non_blocking=True) for name, tensor in batch.items()}
-        losses = output_losses(self._learner(batch["audio"]), batch)
-        weights = {str(name): weight for name, weight in self.config.loss_weights.items()}
-        total = torch.stack([loss * weights.get(name, 1) for name, loss in losses.items()]).sum()
-        self._learner.zero_grad()
-        torch.autograd.backward(total)
+        losses = self._set_gradients(batch)
         norm = nn.utils.clip_grad_norm_(self._learner.parameters(), settings.clip_norm or torch.inf)
         if not norm.isfinite():
             raise UsageError(f"Training diverged at step {self.step}. Lower optimiser.learning_rate and run again.")
@@ -53,7 +50,24 @@ class Trainer:
             optimiser.step()
         self.step += 1
         self._update_average()
-        return {"loss": total.item()} | {name: loss.item() for name, loss in losses.items()}
+        return losses
+
+    def _set_gradients(self, batch: dict[str, Tensor]) -> dict[str, float]:
+        """To the mean over the batch's parts. Returns the losses."""
+        count = self.config.batch_parts
+        parts = [{name: tensor.chunk(count)[index] for name, tensor in batch.items()} for index in range(count)]
+        gradients, losses = zip(*(core_pool(count).map if count > 1 else map)(self._gradients, parts), strict=True)
+        for parameter, shares in zip(self._learner.parameters(), zip(*gradients, strict=True), strict=True):
+            parameter.grad = None if shares[0] is None else torch.stack(shares).mean(0)
+        return {name: sum(part[name].item() for part in losses) / count for name in losses[0]}
+
+    def _gradients(self, batch: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
+        torch.set_flush_denormal(True)
+        losses = output_losses(self._learner(batch["audio"]), batch)
+        weights = {str(name): weight for name, weight in self.config.loss_weights.items()}
+        total = torch.stack([loss * weights.get(name, 1) for name, loss in losses.items()]).sum()
+        gradients = torch.autograd.grad(total, list(self._learner.parameters()), allow_unused=True)
+        return gradients, {"loss": total} | losses
 
     def _update_average(self) -> None:
         share = 1 / max(1, min(self.config.optimiser.average_steps, self.step / 8))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from formats.errors import RecordingError
-from formats.midi import midi_bytes, read_midi
+from formats.midi import midi_bytes, read_midi, read_midi_with_depth
 from tests.support import note_rows, performance
 
 
@@ -105,3 +105,17 @@ def test_the_pedal_extends_notes_until_it_lifts_or_they_are_struck_again():
         [(0, 0.5, 59, 1), (0, 1.5, 60, 1), (1.2, 1.4, 62, 1), (2, 2.2, 62, 1), (2, 4, 64, 1)], [(1, 3)]
     )
     assert played.extended_by_pedal().notes.offset.tolist() == [0.5, 3, 2, 3, 4]
+
+
+def test_a_pitch_beyond_midi_is_refused():
+    with pytest.raises(ValueError, match="0 to 127"):
+        midi_bytes(performance([(0, 1, 128, 64)]))
+
+
+def test_the_pedals_depth_is_kept_beside_its_presses():
+    moves = [mido.Message("control_change", control=64, value=value, time=480) for value in (40, 90, 70, 63, 127)]
+    buffer = io.BytesIO()
+    mido.MidiFile(tracks=[mido.MidiTrack(moves)]).save(file=buffer)
+    played, depth = read_midi_with_depth(buffer.getvalue())
+    assert played.pedals.intervals().tolist() == [[1, 2]]
+    assert depth.at(np.array([0.1, 0.6, 1.6, 9])).tolist() == [0, 40, 70, 127]

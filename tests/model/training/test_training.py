@@ -7,26 +7,32 @@ import yaml
 
 import model
 from formats.config_file import read_yaml, validated
+from formats.errors import UsageError
 from formats.midi import midi_bytes
+from formats.performance import PedalDepth
 from model.training.acoustics import rms
-from model.training.config import TargetSettings, TrainingConfig
+from model.training.clips import RecordedClips, RenderedClips
+from model.training.config import RecordedData, RenderedData, TargetSettings, TrainingConfig
 from model.training.loop import initial_network
 from model.training.losses import output_losses
 from model.training.optimiser import learning_rate
 from model.training.pianos import SampleBank, additive_voice
 from model.training.renderer import Piano
 from model.training.targets import make_targets, misaligned
+from model.training.trainer import Trainer
 from model.weights import load_weights
 from tests.support import (
     EXAMPLES,
     ROOT,
     performance,
+    piano,
     run_command,
     run_transcribe,
     start_program,
     wait_until,
     write_audio,
     write_clips,
+    write_manifest,
 )
 
 CONFIGS = ROOT / "configs/training"
@@ -67,6 +73,8 @@ def test_the_papers_recipe():
 @pytest.mark.parametrize("path", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: path.stem)
 def test_every_config_builds_a_network_whose_outputs_have_targets(path):
     config = validated(TrainingConfig, read_yaml(path))
+    if (config.init_from or "").startswith("runs/"):
+        config = config.model_copy(update={"init_from": None})
     network, _ = initial_network(config)
     with torch.no_grad():
         outputs = network.eval()(torch.zeros(1, 1280))
@@ -84,6 +92,64 @@ def test_the_renderer_plays_the_right_pitch_and_the_pedal_holds_it(tmp_path):
         assert np.abs(np.fft.rfft(held))[:1200].argmax() / 2 == pytest.approx(466.2, abs=4)
         assert not dry[:8000].any()
         assert rms(held[20_000:]) > 10 * rms(dry[20_000:])
+
+
+def test_a_half_pedal_damps_slowly():
+    played, tails = performance([(0.1, 0.2, 60, 80)]), []
+    for depth in (0, 60, 80, 127):
+        rng = np.random.default_rng(0)
+        audio = Piano(additive_voice(rng), rng).render(played, 1, PedalDepth(np.array([0]), np.array([depth])))
+        tails.append(rms(audio[6400:8000]))
+    assert 1.1 * tails[0] < tails[1] < tails[2] / 1.1
+    assert tails[2] == tails[3]
+
+
+def test_dense_share_draws_busier_clips(tmp_path):
+    for name, count in (("calm", 10), ("busy", 100)):
+        onsets = np.linspace(0, 20, count)
+        (tmp_path / f"{name}.mid").write_bytes(midi_bytes(performance([(at, at + 0.1, 80, 60) for at in onsets])))
+    table = write_manifest(
+        tmp_path / "pieces.csv", [["a.wav", "calm.mid"], ["b.wav", "busy.mid"]], ("audio_filename", "midi_filename")
+    )
+
+    def notes_drawn(share):
+        clips = RenderedClips(RenderedData(kind="rendered", dataset=str(table), dense_share=share), [])
+        return sum(len(clips.draw(1600, np.random.default_rng(seed)).labels.notes) for seed in range(40))
+
+    assert notes_drawn(1) > 1.2 * notes_drawn(0)
+
+
+def test_near_pedal_cuts_clips_around_presses(tmp_path):
+    write_audio(tmp_path / "pairs/a.wav", piano(8))
+    settings = RecordedData(kind="recorded", dataset=str(tmp_path / "pairs"), near_pedal=True)
+    (tmp_path / "pairs/a.mid").write_bytes(midi_bytes(performance([(1, 2, 60, 64)], [(5, 5.2)])))
+    clips = RecordedClips(settings, [], tmp_path / "cache")
+    assert all(0 <= clips.draw(8000, np.random.default_rng(seed)).labels.pedals.onset[0] <= 0.5 for seed in range(10))
+    (tmp_path / "pairs/a.mid").write_bytes(midi_bytes(performance([(1, 2, 60, 64)])))
+    with pytest.raises(UsageError, match="has no pedal"):
+        RecordedClips(settings, [], tmp_path / "cache")
+
+
+def test_a_batch_in_parts_learns_what_a_whole_one_does(tmp_path):
+    targets = make_targets(performance([(0.1, 0.3, 60, 80)], [(0.2, 0.4)]), 26, 50, TargetSettings())
+    batch = {name: torch.from_numpy(np.stack([roll, roll])) for name, roll in targets.items()}
+    batch["audio"] = torch.from_numpy(piano(1)).view(2, -1) * 10
+    gradients = []
+    for parts in (1, 2):
+        recipe = read_yaml(CONFIGS / "fine_tune.yaml") | {"batch_size": 2, "batch_parts": parts}
+        config = validated(TrainingConfig, recipe)
+        network, spec = initial_network(config)
+        Trainer(config, spec, network, torch.device("cpu")).train_on(batch)
+        gradients.append([parameter.grad for parameter in network.parameters()])
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
+
+
+def test_a_new_second_pass_changes_nothing_until_it_is_trained():
+    (first_pass,) = (ROOT / "tests/fixtures/corpus_v1/corpus/weights").iterdir()
+    recipe = read_yaml(CONFIGS / "compact_second_pass.yaml") | {"init_from": str(first_pass)}
+    grown, _ = initial_network(validated(TrainingConfig, recipe))
+    audio = torch.from_numpy(piano(1))[None] * 10
+    torch.testing.assert_close(grown.eval()(audio), load_weights(first_pass)[0](audio))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
@@ -166,6 +232,9 @@ def test_the_papers_networks_learn_a_short_clip(tmp_path):
     [
         ({"stpes": 1}, "Did you mean steps?"),
         ({"data": [{"kind": "recorded", "dataset": "absent"}]}, "Cannot read the dataset absent"),
+        ({"batch_parts": 2}, "multiple of batch_parts"),
+        ({"network": "paper_note", "batch_parts": 3}, "normalise over the whole batch"),
+        ({"network_options": {"width": 8}}, "do not fit network_options"),
         ({"network": "paper_note"}, "init_from holds a compact network"),
     ],
 )

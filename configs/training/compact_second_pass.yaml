@@ -1,0 +1,21 @@
+# The shipped model: the network of compact.yaml gains its second pass, and all of it trains on.
+extends: compact.yaml
+output: runs/compact_second_pass
+init_from: runs/compact
+network_options: {second_pass: true}
+data:
+  - kind: rendered
+    weight: 0.78
+    dataset: data/maestro_midi/subset.csv
+    pianos: data/pianos
+    soundfonts: [/usr/share/sounds/sf2/FluidR3_GM.sf2]
+    dense_share: 0.5
+  - {kind: recorded, weight: 0.12, dataset: data/unlabelled, augment: true, overlay_share: 0.75}
+  - {kind: recorded, weight: 0.1, dataset: data/unlabelled, augment: true, near_pedal: true}
+seed: 1
+batch_size: 4
+batch_parts: 2
+loader_workers: 1
+steps: 4600
+loss_weights: {draft_onset: 4, onset: 12, offset: 6, frame: 0.5, velocity: 1.2, pedal_onset: 0.2, pedal_offset: 0.3, pedal_frame: 0.03}
+optimiser: {learning_rate: 0.003, warmup_steps: 100, cooldown_share: 0.45, clip_norm: 0.25}
