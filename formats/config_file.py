@@ -37,6 +37,11 @@ def read_yaml(path: str | os.PathLike[str], _children: tuple[Path, ...] = ()) ->
         raise UsageError(f"The config {path} extends itself.")
     try:
         values = yaml.safe_load(file.read_bytes()) or {}
+    except FileNotFoundError as error:
+        hint = suggestion(file.stem, (other.stem for other in file.parent.glob("*.y*ml")))
+        raise UsageError(
+            f"No such config: {file}.{hint} The supplied ones are in configs/ of the repository."
+        ) from error
     except OSError as error:
         raise UsageError(f"Cannot read the config {path}: {error.strerror}.") from error
     except yaml.YAMLError as error:

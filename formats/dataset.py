@@ -48,7 +48,7 @@ def read_pieces(location: str, split: str, pattern: str = "*") -> list[Piece]:
     try:
         if path.is_dir() and (name := find_table(os.listdir(path))):
             path /= name
-        pieces = _paired_files(path) if path.is_dir() else parse_pieces(path.read_bytes(), str(path.parent), split)
+        pieces = paired_files(path) if path.is_dir() else parse_pieces(path.read_bytes(), str(path.parent), split)
     except (OSError, UsageError) as error:
         raise UsageError(f"Cannot read the dataset {location}: {getattr(error, 'strerror', error)}.") from error
     pieces = [piece for piece in pieces if fnmatch.fnmatch(piece.name, pattern)]
@@ -57,7 +57,7 @@ def read_pieces(location: str, split: str, pattern: str = "*") -> list[Piece]:
     return pieces
 
 
-def _paired_files(folder: Path) -> list[Piece]:
+def paired_files(folder: Path) -> list[Piece]:
     rows = [["audio_filename", "midi_filename"]]
     for audio in media_files(str(folder)):
         candidates = (posixpath.splitext(audio)[0] + suffix for suffix in MIDI_SUFFIXES)

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import re
+import shlex
 import signal
 import sys
 import tempfile
@@ -99,11 +100,13 @@ def parse_settings(
     path = given.pop("config")
     decoding = {name: given.pop(name) for name in DecodingSettings.model_fields if name in given}
     values = overlay(read_yaml(path) if path else {}, given | ({"decoding": decoding} if decoding else {}))
+    missing = [name for name in required if name not in values]
+    if missing and rest and not rest[0].startswith("-"):
+        raise UsageError(f"Each value follows its flag. Did you mean --{missing[0]} {shlex.quote(rest[0])}?")
     beam_flags = checked_beam_flags(values.get("beam") or {}, rest, parser.flags)
-    if missing := [name for name in required if name not in values]:
-        parser.error(
-            f"--{missing[0]} is required: {(model.model_fields[missing[0]].description or '').lower().rstrip('.')}"
-        )
+    if missing:
+        wanted = (model.model_fields[missing[0]].description or "").rstrip(".")
+        parser.error(f"--{missing[0]} is required: {wanted[:1].lower()}{wanted[1:]}")
     settings = validated(model, values)
     checked = validated(DecodingSettings, settings.decoding).model_dump(exclude_unset=True)
     configure_logging(settings.verbose)

@@ -61,7 +61,7 @@ class TranscribeSettings(RunSettings):
 
 class EvaluateSettings(RunSettings):
     dataset: str
-    """A MAESTRO folder, or a table with its columns."""
+    """A MAESTRO folder, a table with its columns, or a folder with x.mid beside each x.wav."""
     split: str = "test"
     """The split to score, or all."""
     estimates: str | None = None

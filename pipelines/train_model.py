@@ -16,7 +16,7 @@ def _train_model(argv: Sequence[str] | None) -> int:
     )
     given = vars(parser.parse(argv))
     if not (path := given.pop("config")):
-        parser.error("--config is required")
+        parser.error("--config is required, such as configs/training/fine_tune.yaml from the repository")
     dataset = given.pop("dataset")
     config = validated(TrainingConfig, read_yaml(path) | given)
 

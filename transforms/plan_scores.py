@@ -4,8 +4,9 @@ import os
 import posixpath
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 
-from formats.dataset import MIDI_SUFFIXES, Piece, find_table, parse_pieces
+from formats.dataset import MIDI_SUFFIXES, Piece, find_table, paired_files, parse_pieces
 from formats.digests import text_digest
 from formats.errors import UsageError, suggestion
 from formats.ids import assign_ids
@@ -25,9 +26,12 @@ def read_dataset(location: str, split: str, flags: CloudFlags, encoding: str | N
     ):
         names = [name for name in whole.listing() if "/" not in name] if whole.is_remote else os.listdir(whole.root)
         folder, name = whole, find_table(names) or ""
+        if not name and not whole.is_remote and (pairs := paired_files(Path(whole.root))):
+            return pairs
         if not name:
             raise UsageError(
-                f"{location} has no maestro-v*.csv or .json, nor a single CSV. Name the table itself as --dataset."
+                f"{location} has no maestro-v*.csv or .json, nor a single CSV. Name the table itself as --dataset"
+                + ("." if whole.is_remote else ", or put each recording's reference beside it, as x.mid for x.wav.")
             )
     try:
         pieces = parse_pieces(folder.read(name), folder.root, split, encoding)

@@ -1,4 +1,5 @@
-# The shipped model. docs/training.md says what the data folder must hold.
+# The first pass of the shipped model; compact_second_pass.yaml goes on from it.
+# docs/training.md says what the data folder must hold.
 output: runs/compact
 network: compact
 data:
@@ -23,7 +24,8 @@ clip_s: 4
 batch_size: 3
 steps: 5500
 targets: {sharpness: 3, velocity_reach: 1}
-loss_weights: {onset: 8, offset: 4, frame: 1.5, velocity: 1.2, pedal_onset: 0.1, pedal_offset: 0.15, pedal_frame: 0.05}
+# Frame errors last for seconds, so at equal weights their gradients drown those of the onsets.
+loss_weights: {draft_onset: 4, onset: 12, offset: 6, frame: 0.5, velocity: 1.2, pedal_onset: 0.2, pedal_offset: 0.3, pedal_frame: 0.03}
 optimiser:
   name: muon
   learning_rate: 0.004

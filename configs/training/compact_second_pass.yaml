@@ -17,5 +17,4 @@ batch_size: 4
 batch_parts: 2
 loader_workers: 1
 steps: 4600
-loss_weights: {draft_onset: 4, onset: 12, offset: 6, frame: 0.5, velocity: 1.2, pedal_onset: 0.2, pedal_offset: 0.3, pedal_frame: 0.03}
 optimiser: {learning_rate: 0.003, warmup_steps: 100, cooldown_share: 0.45, clip_norm: 0.25}

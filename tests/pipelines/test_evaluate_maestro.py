@@ -40,6 +40,12 @@ def test_a_model_with_groups_and_a_sweep(tmp_path, capsys, compact):
     assert f"{100 * overall['note_f1']:.2f}" in capsys.readouterr().out
 
 
+def test_a_folder_of_pairs_needs_no_table(tmp_path):
+    estimates = write_estimates(tmp_path / "same", lambda played: played) / "audio"
+    assert run_evaluate(EXAMPLES / "audio", tmp_path / "out", "--estimates", estimates) == 0
+    assert (summary(tmp_path / "out")["pieces_scored"], summary(tmp_path / "out")["overall"]["note_f1"]) == (3, 1)
+
+
 def test_late_estimates_in_a_maestro_folder_with_a_json_table(tmp_path):
     shutil.copytree(EXAMPLES / "audio", tmp_path / "maestro/audio")
     pd.read_csv(TABLE).to_json(tmp_path / "maestro/maestro-v3.0.0.json")
@@ -109,7 +115,7 @@ def test_the_papers_figures_are_quoted_on_maestros_test_split(shared_data, tmp_p
         (["--estimates", "absent"], "No such folder of estimates"),
         (["--estimates", EXAMPLES, "--model", "compact"], "cannot go with --model"),
         (["--dataset", EXAMPLES / "pieces.csv"], "no midi_filename column"),
-        (["--dataset", EXAMPLES / "audio"], "Name the table itself"),
+        (["--dataset", EXAMPLES.parent / "docs"], "Name the table itself"),
     ],
 )
 def test_mistakes(tmp_path, capsys, flags, message):

@@ -195,7 +195,8 @@ def test_several_local_workers_give_the_same_corpus(example_corpus, tmp_path):
         (["--onset_threshold", "2"], "onset_threshold: Input should be less than 1"),
         (["--config", "typo.yaml"], "Did you mean precision?"),
         (["--config", "beam.yaml"], "Did you mean --project?"),
-        (["--config", "absent.yaml"], "Cannot read the config"),
+        (["--config", "absent.yaml"], "absent.yaml. The supplied ones are in configs/"),
+        (["--config", EXAMPLES.parent / "configs/locale.yaml"], "Did you mean local?"),
         (["--manifest", "peices.csv"], "Did you mean pieces.csv?"),
         (["--manifest", "twice.csv"], "Lines 2 and 3 give the id 'a'"),
         (["--output", "pieces.csv"], "is a file"),
@@ -230,3 +231,9 @@ def test_a_corpus_of_format_1_opens_and_resumes(tmp_path, capsys):
     rows = metadata(corpus)
     assert all(row.items() <= rows[name].items() for name, row in old.items())
     assert rows["new"]["note_count"] > 0
+
+
+@pytest.mark.parametrize(("command", "flag"), [("transcribe", "--manifest"), ("evaluate", "--dataset")])
+def test_a_path_without_its_flag_is_told_the_flag(capsys, command, flag):
+    assert run_command(command, "my pieces.csv") == 2
+    assert f"Did you mean {flag} 'my pieces.csv'?" in capsys.readouterr().err
