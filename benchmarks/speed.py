@@ -34,7 +34,8 @@ def main() -> None:
             "authors' package": ("reference", one, checkpoint),
             "paper, float32": ("pipeline", one, checkpoint),
             "paper, bfloat16": ("pipeline", one, checkpoint, "--precision", "bfloat16"),
-            "compact": ("pipeline", many, "compact"),
+            "compact, float32": ("pipeline", many, "compact"),
+            "compact, bfloat16": ("pipeline", many, "compact", "--precision", "bfloat16"),
         }
         if arguments.transkun:
             runs["transkun"] = ("pipeline", one, "transkun")

@@ -37,12 +37,14 @@ class Recurrent(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, layers: int) -> None:
         super().__init__()
-        self.gru = nn.GRU(inputs, _HIDDEN, layers, batch_first=True, bidirectional=True)
+        self.gru = nn.GRU(inputs, _HIDDEN, layers, bidirectional=True)
         self.output = nn.Linear(2 * _HIDDEN, outputs)
 
     def forward(self, sequence: Tensor) -> Tensor:
-        logits: Tensor = self.output(functional.dropout(self.gru(sequence)[0], 0.5, self.training))
-        return logits
+        # With `batch_first`, a CPU projects each frame alone, and in bfloat16 it copies the weights for each.
+        states, _ = self.gru(sequence.transpose(0, 1).contiguous())
+        logits: Tensor = self.output(functional.dropout(states, 0.5, self.training))
+        return logits.transpose(0, 1)
 
 
 class Branch(nn.Module):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from model.features import LogMel
 from model.folded_convolutions import REACH, FoldedConvolutions
@@ -31,7 +31,10 @@ _CPU_BATCH = 12
 
 
 class FastPaperRunner(Runner):
-    """On a CPU the cores share out the work of one batch, which keeps the recurrent layers' batches large."""
+    """On a CPU the cores share out the work of one batch, which keeps the recurrent layers' batches large.
+
+    It takes the network over: the recurrent layers' weights become `dtype`.
+    """
 
     def __init__(
         self, network: PaperNetwork, device: torch.device, dtype: torch.dtype, uses_pedal_onset: bool = False
@@ -40,6 +43,10 @@ class FastPaperRunner(Runner):
         self.concurrency = 1
         if device.type == "cpu":
             self.batch_size = _CPU_BATCH
+        for layer in network.modules():
+            if isinstance(layer, nn.GRU):
+                # Autocast would convert these weights again at every frame.
+                layer.to(dtype)
         self._parts = [part for part in network.values() if isinstance(part, BranchedNetwork)]
         self._branches = {
             name: (part, branch, FoldedConvolutions(branch, dtype))

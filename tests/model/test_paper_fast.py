@@ -8,7 +8,7 @@ from torch.nn import functional
 from formats.waveform import Waveform
 from model import winograd
 from model.features import LogMel
-from model.paper import PaperNetwork
+from model.paper import PaperNetwork, Recurrent
 from model.paper_fast import _SHARED, FastPaperRunner, _own_frames
 from model.runner import Runner
 from model.segments import split
@@ -73,9 +73,16 @@ def test_the_fast_path_equals_the_plain_network(device, dtype, tolerance):
 
 def test_the_half_precision_path_is_close_to_the_plain_network():
     """The code that a GPU runs: direct convolutions under autocast."""
-    network = PaperNetwork(["note"], ["frame"], []).eval()
+    network = PaperNetwork(["note"], ["frame", "onset", "velocity"], ["onset", "velocity"]).eval()
     segments = list(split(Waveform(piano(0.2)), GEOMETRIES["paper"]))
     (plain,) = Runner(network, CPU, torch.float32, 1).run(segments)
     (fast,) = FastPaperRunner(network, CPU, torch.bfloat16).run(segments)
     assert fast["frame"].dtype == np.float32
     np.testing.assert_allclose(fast["frame"], plain["frame"], atol=0.03)
+
+
+def test_a_gru_projects_all_frames_in_one_product():
+    with torch.profiler.profile(record_shapes=True) as profile, torch.inference_mode():
+        Recurrent(7, 1, 1)(torch.zeros(3, 20, 7))
+    products = [event.input_shapes for event in profile.events() if event.name in ("aten::addmm", "aten::mm")]
+    assert sum([60, 7] in shapes for shapes in products) == 2
