@@ -81,5 +81,6 @@ class StackShifted(torch.autograd.Function):
         total, rows = parts[0].new_zeros(parts[0].shape), parts[0].shape[2]
         for shift, part in zip(ctx.shifts, parts, strict=True):
             up, down = max(shift, 0), max(-shift, 0)
-            total[:, :, up : rows - down] += part[:, :, down : rows - up]
+            # In bfloat16, torch adds runs as short as these channels one value at a time.
+            total[:, :, up : rows - down] += part[:, :, down : rows - up].contiguous()
         return total.permute(0, 3, 1, 2), None

@@ -10,8 +10,8 @@ from torch.nn import functional
 from formats.performance import KEY_COUNT
 
 _CANDIDATES_PER_FRAME = 0.8
-_WIDTH = 96
-_LAYERS = 3
+_WIDTH = 120
+_LAYERS = 4
 # Attention reaches no further than half a training clip, so that longer segments look the same to it.
 _REACH_FRAMES = 100
 _WIDEST_INTERVAL = 40

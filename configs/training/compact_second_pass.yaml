@@ -13,8 +13,9 @@ data:
   - {kind: recorded, weight: 0.12, dataset: data/unlabelled, augment: true, overlay_share: 0.75}
   - {kind: recorded, weight: 0.1, dataset: data/unlabelled, augment: true, near_pedal: true}
 seed: 1
-batch_size: 4
+batch_size: 6
 batch_parts: 2
 loader_workers: 1
-steps: 4600
-optimiser: {learning_rate: 0.003, warmup_steps: 100, cooldown_share: 0.45, clip_norm: 0.25}
+precision: bfloat16
+steps: 9000
+optimiser: {learning_rate: 0.003, warmup_steps: 100, cooldown_share: 0.6, clip_norm: 0.25}

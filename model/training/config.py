@@ -97,6 +97,8 @@ class TrainingConfig(Settings):
     checkpoint_every: PositiveInt = 200
     seed: NonNegativeInt = 0
     device: Device = "auto"
+    precision: Literal["float32", "bfloat16"] = "float32"
+    """Of the forward pass, where the hardware has it. The weights stay in float32."""
     threads: PositiveInt | None = None
     loader_workers: NonNegativeInt = 0
 

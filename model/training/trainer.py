@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from formats.atomic import atomic_file
 from formats.errors import UsageError
 from model.catalogue import WEIGHTS_NAME
-from model.runtime import core_pool
+from model.runtime import choose_dtype, core_pool
 from model.spec import ModelSpec
 from model.training.config import TrainingConfig
 from model.training.losses import output_losses
@@ -30,6 +30,7 @@ class Trainer:
             config.network.removeprefix("paper_") if spec.network == "paper" else ""
         ).train()
         self._optimisers = make_optimisers(self._learner, config.optimiser)
+        self._is_reduced = choose_dtype(config.precision, device) != torch.float32
         self._checkpoint = Path(config.output, CHECKPOINT_NAME)
 
     @property
@@ -63,7 +64,9 @@ class Trainer:
 
     def _gradients(self, batch: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
         torch.set_flush_denormal(True)
-        losses = output_losses(self._learner(batch["audio"]), batch)
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._is_reduced):
+            logits = self._learner(batch["audio"])
+        losses = output_losses(logits, batch)
         weights = {str(name): weight for name, weight in self.config.loss_weights.items()}
         total = torch.stack([loss * weights.get(name, 1) for name, loss in losses.items()]).sum()
         gradients = torch.autograd.grad(total, list(self._learner.parameters()), allow_unused=True)

@@ -10,6 +10,7 @@ from formats.config_file import read_yaml, validated
 from formats.errors import UsageError
 from formats.midi import midi_bytes
 from formats.performance import PedalDepth
+from model.runtime import choose_dtype
 from model.training.acoustics import rms
 from model.training.clips import RecordedClips, RenderedClips
 from model.training.config import RecordedData, RenderedData, TargetSettings, TrainingConfig
@@ -130,18 +131,25 @@ def test_near_pedal_cuts_clips_around_presses(tmp_path):
         RecordedClips(settings, [], tmp_path / "cache")
 
 
-def test_a_batch_in_parts_learns_what_a_whole_one_does(tmp_path):
+def gradients_with(**settings):
     targets = make_targets(performance([(0.1, 0.3, 60, 80)], [(0.2, 0.4)]), 26, 50, TargetSettings())
     batch = {name: torch.from_numpy(np.stack([roll, roll])) for name, roll in targets.items()}
     batch["audio"] = torch.from_numpy(piano(1)).view(2, -1) * 10
-    gradients = []
-    for parts in (1, 2):
-        recipe = read_yaml(CONFIGS / "fine_tune.yaml") | {"batch_size": 2, "batch_parts": parts}
-        config = validated(TrainingConfig, recipe)
-        network, spec = initial_network(config)
-        Trainer(config, spec, network, torch.device("cpu")).train_on(batch)
-        gradients.append([parameter.grad for parameter in network.parameters()])
-    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
+    config = validated(TrainingConfig, read_yaml(CONFIGS / "fine_tune.yaml") | {"batch_size": 2} | settings)
+    network, spec = initial_network(config)
+    Trainer(config, spec, network, torch.device("cpu")).train_on(batch)
+    return torch.cat([parameter.grad.flatten() for parameter in network.parameters()])
+
+
+def test_a_batch_in_parts_learns_what_a_whole_one_does():
+    torch.testing.assert_close(gradients_with(batch_parts=2), gradients_with(), atol=1e-4, rtol=1e-3)
+
+
+def test_bfloat16_learns_nearly_what_float32_does():
+    reduced, full = gradients_with(precision="bfloat16", batch_parts=2), gradients_with(batch_parts=2)
+    assert reduced.dtype == torch.float32
+    assert torch.cosine_similarity(reduced, full, dim=0) > 0.98
+    assert torch.equal(reduced, full) == (choose_dtype("bfloat16", torch.device("cpu")) == torch.float32)
 
 
 def test_a_new_second_pass_changes_nothing_until_it_is_trained():
