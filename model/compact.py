@@ -89,7 +89,7 @@ class CompactNetwork(nn.Module):
             drafts = {"draft_onset": onset} if self.training else {}
             spectra, grid = spectra.permute(0, 2, 3, 1), grid.permute(0, 2, 3, 1)
             onset, velocity = self.revise_notes(spectra, grid, onset, velocity)
-            pedal = self.revise_pedal(context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
+            pedal = self.revise_pedal(spectra, context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
         outputs = {"onset": onset, "offset": offset, "frame": frame, "velocity": velocity}
         return (
             outputs | dict(zip(("pedal_onset", "pedal_offset", "pedal_frame"), pedal.split(1, 2), strict=True)) | drafts

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from formats.performance import KEY_COUNT
+from model.features import SemitoneSpectra
 
 _CANDIDATES_PER_FRAME = 0.8
 _WIDTH = 120
@@ -20,6 +21,8 @@ _HEADS = (((-28, -24, -19, -12), 3), ((12, 19, 24), 3), ((), 2), ((0,), 30), ((-
 # Biases on attention must move by several units, which is far for the rate that suits the weights.
 _BIAS_SCALE = 4
 _REGISTERS = 4
+_FLOOR_BANDS = 33
+_FLOOR_WIDTH = 2 * _FLOOR_BANDS * len(SemitoneSpectra.WINDOWS)
 
 
 class Neighbourhood(nn.Module):
@@ -126,24 +129,32 @@ class AttentionLayer(nn.Module):
 
 
 class PedalReviser(nn.Module):
-    """Hears which notes start, sound and stop together. It starts out changing nothing."""
+    """Hears which notes start, sound and stop together, and what lies between them. It starts out changing nothing."""
 
     def __init__(self, grid_width: int, context_width: int) -> None:
         super().__init__()
-        self.describe = nn.Linear(context_width + 2 * _REGISTERS * grid_width + 3 * KEY_COUNT, 128)
+        self.describe = nn.Linear(context_width + 2 * _REGISTERS * grid_width + 3 * KEY_COUNT + _FLOOR_WIDTH, 128)
         self.history = nn.LSTM(128, 64, num_layers=2, batch_first=True, bidirectional=True)
         self.head = _silent_linear(256, 3)
 
-    def forward(self, context: Tensor, grid: Tensor, rolls: Tensor, pedal: Tensor) -> Tensor:
+    def forward(self, spectra: Tensor, context: Tensor, grid: Tensor, rolls: Tensor, pedal: Tensor) -> Tensor:
         """`rolls` are the onset, offset and frame logits side by side."""
         sounding = rolls.detach().sigmoid()
         # Each register's keys, weighted once by whether they sound and once by whether they stop.
         weights = sounding[..., KEY_COUNT:].unflatten(2, (2, _REGISTERS, -1)).transpose(2, 3)
         registers = weights @ grid.unflatten(2, (_REGISTERS, -1))
-        described = self.describe(torch.cat([context, registers.flatten(2) / 2, 2 * sounding], dim=2)).relu()
+        evidence = [context, registers.flatten(2) / 2, 2 * sounding, _floor(spectra)]
+        described = self.describe(torch.cat(evidence, dim=2)).relu()
         history, _ = self.history(described)
         revised: Tensor = pedal + self.head(torch.cat([described, history], dim=2))
         return revised
+
+
+def _floor(spectra: Tensor) -> Tensor:
+    """The level between the partials, which open strings raise: against its own mean, and against the partials."""
+    bands = spectra.reshape(*spectra.shape[:2], _FLOOR_BANDS, -1, len(SemitoneSpectra.WINDOWS))
+    floor = bands.amin(3)
+    return torch.cat([floor - floor.mean(1, keepdim=True), bands.mean(3) - floor], dim=2).flatten(2)
 
 
 def _silent_linear(inputs: int, outputs: int) -> nn.Linear:
