@@ -28,7 +28,7 @@ def test_real_recordings_are_transcribed(compact, shared_data):
     scores = [
         note_scores(read_midi(piece.midi).notes, compact.transcribe(piece.audio).notes)["note_f1"] for piece in pieces
     ]
-    assert np.mean(scores) > 0.9
+    assert np.mean(scores) > 0.95
 
 
 def test_the_weights_are_small():
