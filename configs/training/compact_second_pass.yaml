@@ -17,5 +17,5 @@ batch_size: 6
 batch_parts: 2
 loader_workers: 1
 precision: bfloat16
-steps: 6800
+steps: 9200
 optimiser: {learning_rate: 0.003, warmup_steps: 100, cooldown_share: 0.6, clip_norm: 0.25}
