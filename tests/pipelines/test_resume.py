@@ -181,9 +181,10 @@ def test_a_full_disk_stops_the_run_and_names_the_folder(tmp_path):
     (tmp_path / "scratch").mkdir()
     program = start_program(
         "pipelines.transcribe_corpus",
-        *transcribe_arguments(write_audio(tmp_path / "long.wav", np.tile(piano(10), 8)), tmp_path / "out"),
+        *transcribe_arguments(write_audio(tmp_path / "long.wav", np.tile(piano(10), 24)), tmp_path / "out"),
         environment={"TMPDIR": str(tmp_path / "scratch")},
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000)),
+        # Room for the copy of the weights, but not for the audio.
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6_000_000, 6_000_000)),
     )
     assert f"Error: Cannot write decoded audio in {tmp_path}/scratch" in program.communicate()[0]
     assert (program.returncode, record_times(tmp_path / "out")) == (2, {})

@@ -34,7 +34,9 @@ def test_the_example_corpus(example_corpus, compact):
     assert rows["beethoven_fuer_elise"]["title"] == "Für Elise, WoO 59"
     assert len(pd.read_parquet(example_corpus / "pedals")) == sum(row["pedal_count"] for row in rows.values()) > 0
     for name, row in rows.items():
-        assert (row["status"], row["reason"], row["model"], row["flags"]) == ("done", None, "compact", [])
+        assert (row["status"], row["reason"], row["model"]) == ("done", None, "compact")
+        # The prelude's opening bars use only ten keys.
+        assert row["flags"] == (["few_pitches"] if name == "bach_prelude" else [])
         assert min(row["estimated_f1"], row["piano_solo_score"]) > 0.85
         wanted = compact.transcribe(EXAMPLES / row["source"])
         np.testing.assert_allclose(

@@ -214,7 +214,7 @@ def test_the_papers_networks_learn_a_short_clip(tmp_path):
     write_audio(tmp_path / "pairs/clip.wav", audio)
     (tmp_path / "pairs/clip.mid").write_bytes(midi_bytes(played))
     start = {}
-    for part, steps in (("note", 40), ("pedal", 30)):
+    for part, steps in (("note", 55), ("pedal", 45)):
         recipe = {
             "extends": str(CONFIGS / f"paper_{part}.yaml"),
             "clip_s": 0.24,
@@ -226,7 +226,7 @@ def test_the_papers_networks_learn_a_short_clip(tmp_path):
         assert run_command("train", "--config", config, "--dataset", tmp_path / "pairs") == 0
         start = {"init_from": str(tmp_path / part)}
     network, spec = load_weights(tmp_path / "pedal/weights.safetensors")
-    assert (spec.options["parts"], spec.trained_steps) == (["note", "pedal"], 70)
+    assert (spec.options["parts"], spec.trained_steps) == (["note", "pedal"], 100)
     with torch.no_grad():
         outputs = {name: logits[0].sigmoid().numpy() for name, logits in network(torch.from_numpy(audio)[None]).items()}
     targets = make_targets(played.extended_by_pedal(), 25, 100, TargetSettings())
