@@ -14,9 +14,9 @@ from typing import Any
 import psutil
 
 from benchmarks.measuring import example_audio
-from formats.audio import decode_audio, read_samples
-from formats.audio_writer import write_audio
-from formats.sources import media_files
+from formats.audio.decoding import decode_audio, read_samples
+from formats.audio.media_files import media_files
+from formats.audio.writer import write_audio
 
 
 def network_cpu_s() -> float:
@@ -56,8 +56,8 @@ def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
 def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
     """Decoded audio to notes, with nothing read, assessed or written."""
     import model
-    from model.batching import Job
-    from model.runtime import reuse_freed_memory
+    from model.core.runtime import reuse_freed_memory
+    from model.inference.batching import Job
 
     reuse_freed_memory()
     transcriber = model.load(name)
@@ -71,15 +71,15 @@ def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
 
 def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, float]:
     """The whole command, less the time to load the model: plan, Beam, quality, files, metadata and report."""
-    from pipelines import corpus_run
+    from pipelines.corpus import run as corpus_run
     from pipelines.transcribe_corpus import main
 
     loading: dict[str, float] = {}
-    choose_model = corpus_run.choose_model
+    settle_model = corpus_run.settle_model
 
     def choose_and_time(*arguments: Any) -> Any:
         chosen = []
-        loading.update(timed(lambda: chosen.append(choose_model(*arguments))))
+        loading.update(timed(lambda: chosen.append(settle_model(*arguments))))
         return chosen[0]
 
     def run(source: object, output: str, *more: str) -> None:
@@ -90,7 +90,7 @@ def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, 
         if status:
             raise RuntimeError(f"the run ended with status {status}")
 
-    corpus_run.choose_model = choose_and_time  # type: ignore[assignment]
+    corpus_run.settle_model = choose_and_time  # type: ignore[assignment]
     write_audio(scratch / "warm.mp3", example_audio(12))
     run(scratch / "warm.mp3", "warm")
     if manifest.endswith(".txt"):

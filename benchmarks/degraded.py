@@ -12,14 +12,14 @@ import pandas as pd
 import soxr
 
 from benchmarks.measuring import print_table, run_module
-from formats.audio import read_samples
-from formats.audio_writer import write_audio
-from formats.dataset import Piece, read_pieces
+from formats.audio.decoding import read_samples
+from formats.audio.waveform import SAMPLE_RATE
+from formats.audio.writer import write_audio
+from formats.manifest.dataset import Piece, read_pieces
 from formats.midi import midi_bytes, read_midi
-from formats.waveform import SAMPLE_RATE
-from model.catalogue import ASSETS
+from model.checkpoints.catalogue import ASSETS
 from model.quality.calibration import Calibration
-from model.training import acoustics, degradations
+from model.training.rendering import acoustics, degradations
 
 _FLAT = 2 ** (-30 / 1200)
 _EVERYDAY = ("30 cents flat", "MP3 at 64 kbit/s", "30 dB quieter")

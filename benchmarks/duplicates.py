@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.measuring import print_table
-from formats.dataset import read_pieces
+from formats.manifest.dataset import read_pieces
 from formats.midi import read_midi
 from model.quality.duplicates import Recording, find_duplicates, landmarks
 

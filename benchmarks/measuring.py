@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from formats.audio import read_samples
+from formats.audio.decoding import read_samples
+from formats.audio.waveform import SAMPLE_RATE
 from formats.performance import Array
-from formats.waveform import SAMPLE_RATE
 
 ROOT = Path(__file__).parents[1]
 

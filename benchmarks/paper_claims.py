@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measuring import ROOT, print_table
-from formats.scores import ONSET_TOLERANCES_MS
+from formats.evaluation.scores import ONSET_TOLERANCES_MS
 from pipelines import evaluate_maestro, train_model
 
 _RUNS = ("regression_exact", "binary_exact", "regression_shifted", "binary_shifted")

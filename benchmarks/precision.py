@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from benchmarks.measuring import print_table
-from formats.dataset import read_pieces
+from formats.manifest.dataset import read_pieces
 from formats.midi import read_midi
-from model.catalogue import locate
-from model.metrics import note_scores
-from model.runtime import choose_device
+from model.checkpoints.catalogue import locate
+from model.checkpoints.weights import load_weights
+from model.core.runtime import choose_device
+from model.scoring.metrics import note_scores
 from model.transcriber import NetworkTranscriber
-from model.weights import load_weights
 
 _NAMES = ("note_f1", "note_offset_f1", "note_offset_velocity_f1")
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from benchmarks.authors_package import write_random_checkpoint
 from benchmarks.measuring import ROOT, example_audio, print_table, run_module
-from formats.audio_writer import write_audio
+from formats.audio.writer import write_audio
 
 contest = functools.partial(run_module, "benchmarks.contestants")
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from benchmarks.measuring import print_table, run_module
 from formats.atomic import write_atomically
-from formats.dataset import read_pieces
+from formats.manifest.dataset import read_pieces
 from formats.midi import midi_bytes, read_midi
 from formats.performance import Notes, Performance
-from model.metrics import note_scores
+from model.scoring.metrics import note_scores
 
 _NAMES = ("note_f1", "note_offset_f1", "note_offset_velocity_f1")
 

@@ -10,8 +10,8 @@ import soxr
 from benchmarks.authors_package import write_random_checkpoint
 from benchmarks.measuring import example_audio, print_table, run_module
 from benchmarks.stages import stage_costs
-from formats.audio_writer import write_audio
-from formats.waveform import SAMPLE_RATE
+from formats.audio.waveform import SAMPLE_RATE
+from formats.audio.writer import write_audio
 
 _GPU_SPEED = 200
 # The compact model is through a minute too soon to time well.

@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import TypeVar
 
 import model
-from formats.audio import decode_audio
-from formats.event_tables import recording_files
+from formats.audio.decoding import decode_audio
+from formats.corpus.event_tables import recording_files
 from formats.performance import Performance
-from model.note_decoding import NoteDecoder
-from model.pedal_decoding import PedalDecoder
+from model.core.runtime import reuse_freed_memory
+from model.decoding.notes import NoteDecoder
+from model.decoding.pedals import PedalDecoder
+from model.inference.segments import split
 from model.quality.audio_statistics import audio_statistics
 from model.quality.piano_solo import piano_solo_measures
-from model.runtime import reuse_freed_memory
-from model.segments import split
 from model.transcriber import NetworkTranscriber
 from transforms.assess import assess
-from transforms.task import Outcome, Task
+from transforms.work.task import Outcome, Task
 
 _RESULT = TypeVar("_RESULT")
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formats.audio_writer import write_audio
+from formats.audio.writer import write_audio
 from formats.midi import midi_bytes
 from formats.performance import Notes, Pedals, Performance
-from model.training import acoustics
-from model.training.pianos import additive_voice
-from model.training.renderer import Piano
+from model.training.rendering import acoustics
+from model.training.rendering.pianos import additive_voice
+from model.training.rendering.renderer import Piano
 
 _LEAD_IN_S = 0.4
 _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}

@@ -6,9 +6,13 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from formats.old_names import keep_old_names
+
 if TYPE_CHECKING:
-    from model.spec import Device, Precision
-    from model.transcriber import Transcriber
+    from model.core.spec import Device, Precision
+    from model.inference.interface import Transcriber
+
+keep_old_names(__name__)
 
 
 def load(
@@ -23,8 +27,8 @@ def load(
 
     `decoding` changes some of the model's own `DecodingSettings`.
     """
-    # Imported here so that `import model.metrics` and `--help` need no torch.
-    from model.catalogue import locate
+    # Imported here so that `import model.scoring.metrics` and `--help` need no torch.
+    from model.checkpoints.catalogue import locate
     from model.loading import load_located
 
     return load_located(locate(os.fspath(name)), device, precision, batch_size, decoding or {})

@@ -6,11 +6,12 @@ from typing import Any
 
 from formats.config_file import validated
 from formats.errors import UsageError
-from model.catalogue import LocatedModel
-from model.runtime import choose_device, choose_dtype
-from model.spec import DecodingSettings, Device, Precision
-from model.transcriber import NetworkTranscriber, Transcriber
-from model.weights import load_weights
+from model.checkpoints.catalogue import LocatedModel
+from model.checkpoints.weights import load_weights
+from model.core.runtime import choose_device, choose_dtype
+from model.core.spec import DecodingSettings, Device, Precision
+from model.inference.interface import Transcriber
+from model.transcriber import NetworkTranscriber
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +23,7 @@ def load_located(
     if located.name == "transkun":
         if decoding or batch_size or precision != "float32":
             raise UsageError("Transkun has no thresholds or batch size, and runs in float32. Remove those settings.")
-        from model.transkun_adapter import TranskunTranscriber
+        from model.transkun.transcriber import TranskunTranscriber
 
         return TranskunTranscriber(located.path, chosen_device)
 

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    from pipelines.command_line import run_as_program
+    from pipelines.cli.command_line import run_as_program
 
     run_as_program(main)
 

@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 
 from model.quality.calibration import Calibration
-from pipelines import command_line
-from pipelines.beam_flags import checked_beam_flags
-from pipelines.open_corpus import read_parquet
-from transforms.aggregate import SCORES, SUMMARY
-from transforms.storage import Folder
+from pipelines.cli import command_line
+from pipelines.cli.beam_flags import checked_beam_flags
+from pipelines.corpus.open_corpus import read_parquet
+from pipelines.evaluation.aggregate import SCORES, SUMMARY
+from transforms.storage.folder import Folder
 
 
 def _calibrate(argv: Sequence[str] | None) -> int:
@@ -16,11 +16,11 @@ def _calibrate(argv: Sequence[str] | None) -> int:
     parser.add_argument("evaluation", help="The --output of an evaluate run.")
     parser.add_argument("--output", default="calibration.json", help="The file to write. Default: calibration.json.")
     given, rest = parser.split(argv)
-    flags = tuple(checked_beam_flags({}, rest, parser.flags))
-    folder = Folder.at(given["evaluation"], flags)
+    cloud_flags = tuple(checked_beam_flags({}, rest, parser.spellings))
+    folder = Folder.at(given["evaluation"], cloud_flags)
     rows = read_parquet(folder, SCORES, "evaluate").to_pylist()
     calibration = Calibration.fit(rows, json.loads(folder.read_if_there(SUMMARY) or "{}").get("model_stamp", ""))
-    target, name = Folder.holding(given["output"], flags)
+    target, name = Folder.holding(given["output"], cloud_flags)
     target.write(name, calibration.to_bytes())
     scores = [row["note_f1"] for row in rows if row["note_f1"] is not None]
     print(

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from formats.corpus.event_tables import parquet_bytes
 from formats.digests import text_digest
 from formats.errors import UsageError
-from formats.event_tables import parquet_bytes
-from formats.score_report import score_report
-from model.spec import DecodingSettings
-from pipelines import command_line
-from pipelines.model_choice import ChosenModel, choose_model, keep_weights
+from formats.pages.score_report import score_report
+from model.core.spec import DecodingSettings
+from pipelines.cli import command_line
+from pipelines.cli.settings import EvaluateSettings
+from pipelines.corpus.model_choice import ChosenModel, keep_weights, settle_model
+from pipelines.evaluation.aggregate import SCORES, SUMMARY, score_table, summarise
+from pipelines.evaluation.plan import group_column, read_dataset, scoring_tasks
+from pipelines.evaluation.summary import print_score_summary
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
-from pipelines.score_summary import print_score_summary
-from pipelines.settings import EvaluateSettings
-from transforms.aggregate import SCORES, SUMMARY, score_table, summarise
-from transforms.plan_scores import group_column, read_dataset, scoring_tasks
-from transforms.record_store import RecordStore
+from transforms.storage.record_store import RecordStore
 
 SCORE_REPORT = "scores.html"
 _SWEEP = [(name, step / 20) for name in ("onset_threshold", "frame_threshold") for step in range(1, 13)]
@@ -37,7 +37,9 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     group_by = group_column(pieces, settings.group_by)
     tasks = scoring_tasks(pieces, runner.folder(settings.estimates) if settings.estimates else None, runner.cloud_flags)
     runner.check_tasks(tasks)
-    chosen = None if settings.estimates else choose_model(runner, folder)
+    chosen = (
+        None if settings.estimates else settle_model(settings.model_request(runner.device, runner.is_remote), folder)
+    )
     sweep = _SWEEP if settings.sweep else []
     other_decodings = _swept_decodings(chosen, sweep)
 

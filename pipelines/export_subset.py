@@ -5,18 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 
-from formats.corpus_info import CORPUS_INFO
-from formats.dataset_card import dataset_card
+from formats.corpus.event_tables import parquet_bytes
+from formats.corpus.info import CORPUS_INFO
+from formats.corpus.metadata import METADATA
+from formats.corpus.records import Record
 from formats.digests import sha256
 from formats.errors import UsageError
-from formats.event_tables import parquet_bytes
-from formats.metadata import METADATA
-from formats.records import Record
-from pipelines import command_line
-from pipelines.beam_flags import checked_beam_flags
-from pipelines.open_corpus import open_corpus, read_metadata
-from transforms.record_store import RecordStore
-from transforms.storage import Folder
+from formats.pages.dataset_card import dataset_card
+from pipelines.cli import command_line
+from pipelines.cli.beam_flags import checked_beam_flags
+from pipelines.corpus.open_corpus import open_corpus, read_metadata
+from transforms.storage.folder import Folder
+from transforms.storage.record_store import RecordStore
 
 
 def select(metadata: pa.Table, condition: str) -> pa.Table:
@@ -39,8 +39,8 @@ def _export(argv: Sequence[str] | None) -> int:
     parser.add_argument("--where", default="true", help="A SQL condition on the columns of metadata.parquet.")
     parser.add_argument("--output", default="export", help="A new or empty folder. Default: export.")
     given, rest = parser.split(argv)
-    flags = tuple(checked_beam_flags({}, rest, parser.flags))
-    (folder, info), target = open_corpus(given["corpus"], flags), Folder.at(given["output"], flags)
+    cloud_flags = tuple(checked_beam_flags({}, rest, parser.spellings))
+    (folder, info), target = open_corpus(given["corpus"], cloud_flags), Folder.at(given["output"], cloud_flags)
     metadata = read_metadata(folder)
     subset = select(metadata, given["where"])
     if not len(subset):

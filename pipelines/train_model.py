@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from formats.config_file import read_yaml, validated
 from model.training.config import TrainingConfig
-from pipelines import command_line
+from pipelines.cli import command_line
 
 
 def _train_model(argv: Sequence[str] | None) -> int:

@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from pipelines import command_line
-from pipelines.corpus_run import CorpusRun
-from pipelines.download_only import download_only
+from pipelines.cli import command_line
+from pipelines.cli.settings import TranscribeSettings
+from pipelines.corpus.download_only import download_only
+from pipelines.corpus.run import CorpusRun
+from pipelines.corpus.summary import print_corpus_summary, print_plan
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
-from pipelines.settings import TranscribeSettings
-from pipelines.summary import print_corpus_summary, print_plan
 
 
 def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = ()) -> int:

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from formats.corpus_info import CorpusInfo
+from formats.corpus.info import CorpusInfo
+from formats.corpus.metadata import METADATA
 from formats.errors import UsageError
-from formats.metadata import METADATA
-from pipelines import command_line
-from pipelines.beam_flags import checked_beam_flags
-from pipelines.open_corpus import open_corpus, read_metadata
-from transforms.record_store import RecordStore, Snapshot
-from transforms.storage import Folder
+from pipelines.cli import command_line
+from pipelines.cli.beam_flags import checked_beam_flags
+from pipelines.corpus.open_corpus import open_corpus, read_metadata
+from transforms.storage.folder import Folder
+from transforms.storage.record_store import RecordStore, Snapshot
 
 
 def find_faults(folder: Folder, info: CorpusInfo, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
@@ -37,7 +37,7 @@ def _verify(argv: Sequence[str] | None) -> int:
     parser = command_line.Parser("verify", __doc__)
     parser.add_argument("corpus", help="The corpus folder.")
     given, rest = parser.split(argv)
-    folder, info = open_corpus(given["corpus"], tuple(checked_beam_flags({}, rest, parser.flags)))
+    folder, info = open_corpus(given["corpus"], tuple(checked_beam_flags({}, rest, parser.spellings)))
     # Not the bucket's cache of records: the records themselves are being checked.
     snapshot = RecordStore(folder).snapshot(Snapshot())
     faults = list(find_faults(folder, info, snapshot))

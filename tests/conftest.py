@@ -21,7 +21,9 @@ def no_outside_world(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("PIANO_CORPUS_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("PIANO_CORPUS_CHECKPOINT_URL", (tmp_path_factory.mktemp("mirror") / "absent.pth").as_uri())
-        patch.setattr("model.downloads._AUTHORS_COPY", str(tmp_path_factory.mktemp("home") / "absent.pth"))
+        patch.setattr(
+            "model.checkpoints.weights_cache._AUTHORS_COPY", str(tmp_path_factory.mktemp("home") / "absent.pth")
+        )
         patch.setenv("NO_GCE_CHECK", "true")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         yield

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import soxr
 
-from formats.audio import read_samples
+from formats.audio.decoding import read_samples
 from formats.performance import Notes, Pedals, Performance
 
 ROOT = Path(__file__).parents[1]
@@ -144,3 +144,7 @@ def free_port():
 
 def closed_port_url():
     return f"http://127.0.0.1:{free_port()}"
+
+
+def source_files(*folders):
+    return [path for folder in folders for path in sorted((ROOT / folder).rglob("*.py"))]

@@ -1,22 +1,26 @@
 """The shape of the project: its imports, its packaging and its docs."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
 import subprocess
 import sys
+from collections import Counter, defaultdict
 
 import pytest
 
-from formats.metadata import SCHEMA
+from formats.corpus.metadata import SCHEMA
+from pipelines.corpus.quality_flags import _RULES
 from tests.support import (
     EXAMPLES,
     ROOT,
     contents,
+    source_files,
+    start_program,
     transcribe_arguments,
 )
-from transforms.flags import _RULES
 
 FORBIDDEN = {
     "formats": {"model", "transforms", "pipelines", "apache_beam", "torch"},
@@ -26,22 +30,64 @@ FORBIDDEN = {
 }
 
 
+def imported_by(path):
+    """With `from package import module`, the module."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, path
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return names
+
+
 @pytest.mark.parametrize("package", FORBIDDEN)
 def test_imports_go_one_way(package):
-    for path in (ROOT / package).rglob("*.py"):
-        names = set()
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                assert not node.level, path
-                names.add(node.module)
-        assert not {name.split(".")[0] for name in names} & {
-            *FORBIDDEN[package],
-            "tests",
-            "benchmarks",
-            "piano_transcription_inference",
-        }, path
+    for path in source_files(package):
+        tops = {name.split(".")[0] for name in imported_by(path)}
+        assert not tops & {*FORBIDDEN[package], "tests", "benchmarks", "piano_transcription_inference"}, path
+
+
+def test_no_folders_import_each_other():
+    needs = defaultdict(set)
+    for path in source_files(*FORBIDDEN):
+        for name in imported_by(path):
+            folder = ROOT.joinpath(*name.split("."))
+            while not folder.is_dir():
+                folder = folder.parent
+            needs[path.parent] |= {folder} - {path.parent}
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index(ROOT / "formats/audio") < order.index(ROOT / "model/inference")
+
+
+def test_each_folder_reads_at_a_glance():
+    for folder, count in Counter(path.parent for path in source_files(*FORBIDDEN)).items():
+        assert count <= 14, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
+        assert f"{folder.name}/" in (ROOT / "docs/architecture.md").read_text(), folder
+
+
+@pytest.mark.parametrize("path_variable", ["", "."])
+def test_a_command_never_runs_the_users_own_files(tmp_path, example_corpus, path_variable):
+    for name in ("model", "transforms", "formats", *(() if path_variable else ("random", "yaml"))):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the file of the user ran')")
+    program = start_program(
+        "pipelines.transcribe_corpus",
+        *transcribe_arguments(EXAMPLES / "pieces.csv", "out"),
+        cwd=tmp_path,
+        environment={"PYTHONPATH": os.pathsep.join(filter(None, [path_variable, str(ROOT)]))},
+    )
+    assert (program.communicate()[0] and program.returncode) == 0
+    assert contents(tmp_path / "out") == contents(example_corpus)
+
+
+def test_a_script_beside_the_users_model_py_can_import_ours(tmp_path):
+    (tmp_path / "model.py").write_text("")
+    (tmp_path / "study.py").write_text("import pipelines\nimport model\nmodel.load")
+    (tmp_path / "plain.py").write_text("import model\nmodel.load")
+    for words in (["study.py"], ["-P", "plain.py"]):
+        subprocess.run([sys.executable, *words], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True)
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path, example_corpus):

@@ -1,1 +1,5 @@
-"""The Beam stages, one to a file, and the storage and downloads that they use."""
+"""What workers run: the Beam stages, one to a file."""
+
+from formats.old_names import keep_old_names
+
+keep_old_names(__name__)

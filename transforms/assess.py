@@ -9,7 +9,7 @@ import numpy as np
 from formats.performance import Performance
 from model.quality.duplicates import landmarks
 from model.quality.music_statistics import music_statistics
-from transforms.task import Outcome
+from transforms.work.task import Outcome
 
 
 def without_stretches(performance: Performance, stretches: list[dict[str, Any]]) -> Performance:

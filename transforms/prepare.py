@@ -4,17 +4,17 @@ import contextlib
 import os
 from dataclasses import dataclass, replace
 
-from formats.audio import DecodedAudio, decode_audio
+from formats.audio.decoding import DecodedAudio, decode_audio
+from formats.audio.waveform import SAMPLE_RATE, Waveform
+from formats.corpus.records import Verdict
 from formats.digests import file_sha256
 from formats.errors import RecordingError
-from formats.records import Verdict
-from formats.sources import is_local
-from formats.waveform import SAMPLE_RATE, Waveform
+from formats.manifest.sources import is_local
 from model.quality.audio_statistics import audio_statistics
-from transforms.activity import Stopwatch
-from transforms.fetch import Fetcher, input_state
-from transforms.options import FetchOptions
-from transforms.task import DONE, Outcome, Task, failure
+from transforms.fetch.fetcher import Fetcher, input_state
+from transforms.work.activity import Stopwatch
+from transforms.work.options import FetchOptions
+from transforms.work.task import DONE, Outcome, Task, failure
 
 _SHORTEST_S = 0.1
 _SILENT_PEAK = 1e-4

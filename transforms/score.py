@@ -9,11 +9,11 @@ import apache_beam as beam
 from formats.errors import RecordingError
 from formats.midi import read_midi
 from formats.performance import Performance
-from model.metrics import frame_scores, note_scores, score_performance
-from transforms.buckets import CloudFlags
-from transforms.options import PedalExtension
-from transforms.storage import StorageError, read_file
-from transforms.task import Outcome, Task, failure
+from model.scoring.metrics import frame_scores, note_scores, score_performance
+from transforms.storage.buckets import CloudFlags
+from transforms.storage.folder import StorageError, read_file
+from transforms.work.options import PedalExtension
+from transforms.work.task import Outcome, Task, failure
 
 SweepPoint = tuple[str, float]
 """The name of a threshold, and a value for it."""

@@ -8,15 +8,15 @@ from apache_beam.utils.shared import Shared
 
 from formats.digests import file_sha256
 from formats.errors import UsageError
-from formats.sources import is_cloud
-from model.catalogue import LocatedModel
-from model.downloads import cached_weights
-from model.spec import Device, Precision
-from transforms.buckets import CloudFlags
-from transforms.storage import Folder
+from formats.manifest.sources import is_cloud
+from model.checkpoints.catalogue import LocatedModel
+from model.checkpoints.weights_cache import cached_weights
+from model.core.spec import Device, Precision
+from transforms.storage.buckets import CloudFlags
+from transforms.storage.folder import Folder
 
 if TYPE_CHECKING:
-    from model.transcriber import Transcriber
+    from model.inference.interface import Transcriber
 
 
 def weights_from_bucket(location: str, flags: CloudFlags, sha256: str | None = None) -> Path:
@@ -47,8 +47,8 @@ class SharedModel:
         return transcriber
 
     def _load(self) -> "Transcriber":
+        from model.core.runtime import reuse_freed_memory
         from model.loading import load_located
-        from model.runtime import reuse_freed_memory
 
         reuse_freed_memory()
         path = (

@@ -9,9 +9,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from formats.excerpt import Excerpt
-from transforms.storage import Folder
-from transforms.task import Task
+from formats.audio.excerpt import Excerpt
+from transforms.storage.folder import Folder
+from transforms.work.task import Task
 
 _TASKS_PER_SHARD = 2000
 

@@ -10,16 +10,16 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
-from model.batching import Batcher, Job
+from model.core.spec import DecodingSettings
+from model.inference.batching import Batcher, Job
 from model.quality.confidence import confidence_statistics
-from model.spec import DecodingSettings
-from transforms import activity
-from transforms.counters import NAMESPACE
-from transforms.fetch import Fetcher
-from transforms.options import FetchOptions
+from transforms.fetch.fetcher import Fetcher
 from transforms.prepare import Prepared, Preparer
 from transforms.shared_model import SharedModel
-from transforms.task import Outcome, Task, failure
+from transforms.work import activity
+from transforms.work.counters import NAMESPACE
+from transforms.work.options import FetchOptions
+from transforms.work.task import Outcome, Task, failure
 
 # If no recording is ready within this, the model runs its part-filled batch rather than idle.
 _PATIENCE_S = 0.05
@@ -30,13 +30,14 @@ class TranscriptionStream:
 
     def __init__(self, prepare: Preparer, batcher: Batcher) -> None:
         self._prepare, self._batcher = prepare, batcher
-        self._threads = ThreadPoolExecutor(prepare.options.fetch_threads, "fetch")
+        self._ahead, self._time_limit_s = prepare.options.fetch_threads, prepare.options.time_limit_s
+        self._threads = ThreadPoolExecutor(self._ahead, "fetch")
         self._preparing: list[Future[Prepared]] = []
         self._in_model: dict[Job, Outcome] = {}
 
     def push(self, task: Task) -> Iterator[Outcome]:
         self._preparing.append(self._threads.submit(self._prepare, task))
-        if len(self._preparing) > self._prepare.options.fetch_threads:
+        if len(self._preparing) > self._ahead:
             yield from self._start_next()
 
     def close(self) -> Iterator[Outcome]:
@@ -58,7 +59,7 @@ class TranscriptionStream:
 
         def on_progress(seconds: float) -> None:
             activity.announce(lambda listener: listener.heard(outcome.task.id, seconds, waveform.duration_s))
-            activity.Stopwatch(self._prepare.options.time_limit_s).check(prepared.spent_s + job.inference_s)
+            activity.Stopwatch(self._time_limit_s).check(prepared.spent_s + job.inference_s)
 
         job = Job(waveform, on_progress)
         self._in_model[job] = outcome

@@ -5,10 +5,10 @@ from typing import Any
 
 import apache_beam as beam
 
-from formats.event_tables import recording_files
-from transforms.counters import count_record
-from transforms.record_store import RecordStore
-from transforms.task import Outcome
+from formats.corpus.event_tables import recording_files
+from transforms.storage.record_store import RecordStore
+from transforms.work.counters import count_record
+from transforms.work.task import Outcome
 
 
 def write_outcome(outcome: Outcome, store: RecordStore, stamp: str, limits: list[float]) -> str:

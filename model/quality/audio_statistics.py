@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from formats.audio import DecodedAudio
-from formats.waveform import SAMPLE_RATE, Waveform
+from formats.audio.decoding import DecodedAudio
+from formats.audio.waveform import SAMPLE_RATE, Waveform
 
 _FLOOR_DB = -120.0
 _SILENCE_FRAME = SAMPLE_RATE // 10

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
+from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.performance import Array
-from formats.waveform import SAMPLE_RATE, Waveform
-from model.catalogue import ASSETS
-from model.features import FilterBank, power_spectrum, triangular_filters
-from model.runtime import on_one_core
+from model.checkpoints.catalogue import ASSETS
+from model.core.features import FilterBank, power_spectrum, triangular_filters
+from model.core.runtime import on_one_core
 
 WEIGHTS = ASSETS / "piano_solo.safetensors"
 KINDS = ("piano", "other_instruments", "speech", "noise")

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from formats.audio.waveform import SAMPLE_RATE
 from formats.performance import Array
-from formats.waveform import SAMPLE_RATE
-from model.training.acoustics import read_rooms
 from model.training.clips import RecordedClips, RenderedClips
 from model.training.config import TrainingConfig
+from model.training.rendering.acoustics import read_rooms
 from model.training.targets import make_targets, misaligned
 
 

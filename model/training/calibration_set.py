@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from tqdm import trange
 
-from formats.audio_writer import write_audio
+from formats.audio.waveform import SAMPLE_RATE
+from formats.audio.writer import write_audio
 from formats.config_file import read_yaml, validated
 from formats.midi import midi_bytes
-from formats.waveform import SAMPLE_RATE
-from model.training.acoustics import read_rooms
 from model.training.clips import RenderedClips
 from model.training.config import TrainingConfig
-from model.training.degradations import degraded_at_random
+from model.training.rendering.acoustics import read_rooms
+from model.training.rendering.degradations import degraded_at_random
 
 _CLIP_S = 18
 _FEWEST_NOTES = 60

@@ -8,16 +8,16 @@ import numpy as np
 import soxr
 from tqdm import tqdm
 
-from formats.dataset import read_pieces
+from formats.audio.waveform import SAMPLE_RATE
 from formats.errors import UsageError
+from formats.manifest.dataset import read_pieces
 from formats.performance import Array, Performance
-from formats.waveform import SAMPLE_RATE
-from model.training import acoustics
 from model.training.config import RecordedData, RenderedData
-from model.training.pianos import SampleBank, additive_voice
 from model.training.recordings import cached_recording, read_score
-from model.training.renderer import Piano
-from model.training.scores import Score
+from model.training.rendering import acoustics
+from model.training.rendering.pianos import SampleBank, additive_voice
+from model.training.rendering.renderer import Piano
+from model.training.rendering.scores import Score
 
 _LEAD_IN_S = 2.0
 _USUAL_LEVEL = 2.0

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from formats.config_file import Settings
-from model.spec import Device
+from model.core.spec import Device
 
 Output = Literal["draft_onset", "onset", "offset", "frame", "velocity", "pedal_onset", "pedal_offset", "pedal_frame"]
 Share = Annotated[float, Field(ge=0, le=1)]

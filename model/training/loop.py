@@ -14,14 +14,14 @@ from tqdm import tqdm
 from formats.atomic import remove_leftovers
 from formats.config_file import validated
 from formats.errors import UsageError
-from model.catalogue import WEIGHTS_NAME, locate
-from model.runtime import choose_device, reuse_freed_memory
-from model.spec import GEOMETRIES, ModelSpec
+from model.checkpoints.catalogue import WEIGHTS_NAME, locate
+from model.checkpoints.weights import build_network, load_weights
+from model.core.runtime import choose_device, reuse_freed_memory
+from model.core.spec import GEOMETRIES, ModelSpec
 from model.training.batches import Batches
 from model.training.config import TrainingConfig
 from model.training.trainer import Trainer
 from model.training.validation import Validation
-from model.weights import build_network, load_weights
 
 logger = logging.getLogger(__name__)
 

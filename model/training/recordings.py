@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from formats.atomic import atomic_file
-from formats.audio import decode_audio
-from formats.dataset import Piece
+from formats.audio.decoding import decode_audio
 from formats.digests import text_digest
 from formats.errors import RecordingError, UsageError
+from formats.manifest.dataset import Piece
 from formats.midi import read_midi_with_depth
 from formats.performance import Array, Performance
-from model.training.scores import Score
+from model.training.rendering.scores import Score
 
 _SAMPLE = np.dtype("<f2")
 _HEADER = np.dtype("<f8")

@@ -12,15 +12,15 @@ import numpy as np
 import soxr
 from scipy.signal import lfilter
 
-from formats.audio import read_samples
-from formats.dataset import read_pieces
+from formats.audio.decoding import read_samples
+from formats.audio.waveform import SAMPLE_RATE
 from formats.errors import UsageError
+from formats.manifest.dataset import read_pieces
 from formats.midi import read_midi
 from formats.performance import Array, Notes, Performance
-from formats.waveform import SAMPLE_RATE
-from model.training import acoustics, fluidsynth
 from model.training.batches import clip_sources
 from model.training.config import TrainingConfig
+from model.training.rendering import acoustics, fluidsynth
 
 # Programs 0 to 3 are acoustic and electric grands; from 120 up they are sound effects.
 _INSTRUMENTS = range(4, 120)

@@ -10,10 +10,10 @@ from torch import Tensor
 from tqdm import trange
 
 from formats.atomic import write_atomically
+from formats.audio.waveform import SAMPLE_RATE
 from formats.config_file import read_yaml, validated
-from formats.waveform import SAMPLE_RATE
+from model.core.runtime import reuse_freed_memory
 from model.quality.piano_solo import KINDS, WINDOW_S, SoloNetwork
-from model.runtime import reuse_freed_memory
 from model.training.config import TrainingConfig
 from model.training.solo_clips import SoloClips
 

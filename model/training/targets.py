@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from formats.performance import KEY_COUNT, LOWEST_PITCH, Array, Notes, Pedals, Performance
-from model.note_decoding import VELOCITY_SCALE
+from model.decoding.notes import VELOCITY_SCALE
 from model.training.config import TargetSettings
 
 _SPANS = TypeVar("_SPANS", Notes, Pedals)

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from formats.atomic import atomic_file
 from formats.errors import UsageError
-from model.catalogue import WEIGHTS_NAME
-from model.runtime import choose_dtype, core_pool
-from model.spec import ModelSpec
+from model.checkpoints.catalogue import WEIGHTS_NAME
+from model.checkpoints.weights import save_weights
+from model.core.runtime import choose_dtype, core_pool
+from model.core.spec import ModelSpec
 from model.training.config import TrainingConfig
 from model.training.losses import output_losses
 from model.training.optimiser import learning_rate, make_optimisers
-from model.weights import save_weights
 
 CHECKPOINT_NAME = "checkpoint.pt"
 

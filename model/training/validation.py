@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from formats.audio import decode_audio
-from formats.dataset import read_pieces
+from formats.audio.decoding import decode_audio
+from formats.audio.excerpt import Excerpt
 from formats.errors import RecordingError, UsageError
-from formats.excerpt import Excerpt
-from model.metrics import score_performance
-from model.spec import ModelSpec
+from formats.manifest.dataset import read_pieces
+from model.core.spec import ModelSpec
+from model.scoring.metrics import score_performance
 from model.training.config import ValidationSettings
 from model.training.recordings import read_labels
 from model.transcriber import NetworkTranscriber

@@ -1,12 +1,12 @@
 """Where a pipeline runs: this machine, a Dask cluster, or Dataflow."""
 
 from formats.errors import UsageError, suggestion
-from pipelines.beam_flags import flag_value
+from pipelines.cli.beam_flags import flag_value
+from pipelines.cli.settings import RunSettings
 from pipelines.runners.base import Runner
 from pipelines.runners.dask import DaskRunner
 from pipelines.runners.dataflow import DataflowRunner
 from pipelines.runners.local import LocalRunner
-from pipelines.settings import RunSettings
 
 _RUNNERS: dict[str, type[Runner]] = {
     "DirectRunner": LocalRunner,
@@ -17,6 +17,7 @@ _RUNNERS: dict[str, type[Runner]] = {
 
 
 def choose_runner(settings: RunSettings, flags: list[str]) -> Runner:
+    """`flags` are Beam's."""
     name = (flag_value(flags, "runner") or "DirectRunner").rpartition(".")[2]
     for known, runner in _RUNNERS.items():
         if name.lower() in (known.lower(), known.lower().removesuffix("runner")):

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from formats.errors import UsageError
-from model.spec import Device
-from pipelines.beam_flags import flag_value
-from pipelines.progress import Progress
-from pipelines.settings import RunSettings
-from transforms.record_store import RecordStore, Snapshot
-from transforms.storage import Folder
-from transforms.task import Task
+from model.core.spec import Device
+from pipelines.cli.beam_flags import flag_value
+from pipelines.cli.progress import Progress
+from pipelines.cli.settings import RunSettings
+from transforms.storage.folder import Folder
+from transforms.storage.record_store import RecordStore, Snapshot
+from transforms.work.task import Task
 
 _CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service_account|gcp_oauth_scopes?)(=|$)")
 _OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable): (.*)")
@@ -36,7 +36,7 @@ class Runner(abc.ABC):
     """False where Beam is only asked to build it."""
 
     def __init__(self, settings: RunSettings, flags: list[str]) -> None:
-        self.settings, self.flags = settings, flags
+        self.settings, self.beam_flags = settings, flags
         following = [*flags[1:], "--"][: len(flags)]
         self.cloud_flags = tuple(
             word if "=" in word or after.startswith("--") else f"{word}={after}"
@@ -48,8 +48,8 @@ class Runner(abc.ABC):
     def device(self) -> Device:
         return self.settings.device
 
-    def flag(self, name: str) -> str | None:
-        return flag_value(self.flags, name)
+    def beam_value(self, name: str) -> str | None:
+        return flag_value(self.beam_flags, name)
 
     def folder(self, location: str) -> Folder:
         return Folder.at(location, self.cloud_flags)

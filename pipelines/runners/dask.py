@@ -5,7 +5,7 @@ import logging
 import os
 
 from formats.errors import UsageError
-from formats.sources import is_local
+from formats.manifest.sources import is_local
 from pipelines.runners.base import Runner, Work
 
 logger = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ _PATHS_CHECKED = 20
 
 class DaskRunner(Runner):
     def check_settings(self) -> None:
-        if not self.flag("dask_client_address") and not self.flag("dask_scheduler_file"):
+        if not self.beam_value("dask_client_address") and not self.beam_value("dask_scheduler_file"):
             raise UsageError(
                 "DaskRunner needs the scheduler's address, as in --dask_client_address tcp://scheduler:8786"
             )
@@ -32,10 +32,12 @@ class DaskRunner(Runner):
         threads = self._check_cluster(
             [work.store.folder.root, *(task.location for task in work.tasks[:_PATHS_CHECKED])]
         )
-        flags = list(self.flags)
-        if not self.flag("dask_npartitions") and not self.flag("dask_partition_size"):
-            flags.append(f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, len(work.tasks) // (4 * threads)))}")
-        pipeline = beam.Pipeline(dask_runner.DaskRunner(), PipelineOptions(flags, save_main_session=False))
+        beam_flags = list(self.beam_flags)
+        if not self.beam_value("dask_npartitions") and not self.beam_value("dask_partition_size"):
+            beam_flags.append(
+                f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, len(work.tasks) // (4 * threads)))}"
+            )
+        pipeline = beam.Pipeline(dask_runner.DaskRunner(), PipelineOptions(beam_flags, save_main_session=False))
         work.stages(pipeline | SpreadTasks(work.tasks))
         result = pipeline.run()
         with result.client:
@@ -45,9 +47,9 @@ class DaskRunner(Runner):
         """Returns the number of worker threads."""
         from distributed import Client
 
-        address, file = self.flag("dask_client_address"), self.flag("dask_scheduler_file")
+        address, file = self.beam_value("dask_client_address"), self.beam_value("dask_scheduler_file")
         try:
-            client = Client(address, scheduler_file=file, timeout=self.flag("dask_connection_timeout") or 15)
+            client = Client(address, scheduler_file=file, timeout=self.beam_value("dask_connection_timeout") or 15)
         except (OSError, ValueError) as error:
             raise UsageError(
                 f"No Dask scheduler answers at {address or file}. Start one with `dask scheduler`."

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 from formats.atomic import scratch_folder
 from formats.errors import UsageError
-from formats.sources import is_cloud, is_local
-from model.spec import Device
+from formats.manifest.sources import is_cloud, is_local
+from model.core.spec import Device
 from pipelines.runners.base import Runner, Work
 from pipelines.runners.worker_package import build_wheel
-from transforms.storage import EmptyFolder, Folder
-from transforms.task import Task
+from transforms.storage.folder import EmptyFolder, Folder
+from transforms.work.task import Task
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _EXAMPLE = "--runner DataflowRunner --project my-project --region us-central1 --
 class DataflowRunner(Runner):
     @property
     def runs_the_job(self) -> bool:  # type: ignore[override]
-        return not self.flag("dry_run") and not self.flag("template_location")
+        return not self.beam_value("dry_run") and not self.beam_value("template_location")
 
     @property
     def device(self) -> Device:
@@ -38,17 +38,17 @@ class DataflowRunner(Runner):
 
     @property
     def _temporary(self) -> str:
-        return self.flag("temp_location") or f"{self.settings.output.rstrip('/')}/staging"
+        return self.beam_value("temp_location") or f"{self.settings.output.rstrip('/')}/staging"
 
     def folder(self, location: str) -> Folder:
-        return (EmptyFolder if self.flag("dry_run") else Folder).at(location, self.cloud_flags)
+        return (EmptyFolder if self.beam_value("dry_run") else Folder).at(location, self.cloud_flags)
 
     def check_settings(self) -> None:
         settings = self.settings
-        problems = [f"--{name}" for name in ("project", "region") if not self.flag(name)]
+        problems = [f"--{name}" for name in ("project", "region") if not self.beam_value(name)]
         if not is_cloud(settings.output):
             problems.append(f"--output on gs://, since workers cannot write to {settings.output!r} on this machine")
-        elif not _GCS_FOLDER.match(self._temporary) and not self.flag("dataflow_endpoint"):
+        elif not _GCS_FOLDER.match(self._temporary) and not self.beam_value("dataflow_endpoint"):
             # Given any other, Beam would quietly make a bucket of its own.
             problems.append(f"--temp_location as gs://bucket/folder, which {self._temporary!r} is not")
         for name in ("audio_dir", "cookies", "estimates"):
@@ -81,14 +81,14 @@ class DataflowRunner(Runner):
 
         staging = self.folder(self._temporary)
         with scratch_folder() as scratch:
-            flags = [*self.flags, "--runner=DataflowRunner", *self._worker_flags()]
-            if not self.flag("sdk_container_image"):
+            beam_flags = [*self.beam_flags, "--runner=DataflowRunner", *self._worker_flags()]
+            if not self.beam_value("sdk_container_image"):
                 extras = {"transkun": work.model_name == "transkun", "aws": self._uses_s3(work.tasks)}
                 wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
-                flags.append(f"--extra_package={wheel}")
+                beam_flags.append(f"--extra_package={wheel}")
             spread = SpreadTasks(work.tasks, staging)
             try:
-                pipeline = beam.Pipeline(options=PipelineOptions(flags, save_main_session=False))
+                pipeline = beam.Pipeline(options=PipelineOptions(beam_flags, save_main_session=False))
             except ValueError as error:
                 raise UsageError(str(error)) from error
             work.stages(pipeline | spread)
@@ -114,14 +114,14 @@ class DataflowRunner(Runner):
         machine = "g2-standard-8" if uses_gpu else "n2-standard-4"
         defaults = {
             "temp_location": self._temporary,
-            "machine_type": None if self.flag("worker_machine_type") else machine,
-            "disk_size_gb": None if self.flag("worker_disk_size_gb") else 100,
+            "machine_type": None if self.beam_value("worker_machine_type") else machine,
+            "disk_size_gb": None if self.beam_value("worker_disk_size_gb") else 100,
             # Both threads feed the one model, so that it has work while a bundle ends.
             "number_of_worker_harness_threads": 2,
-            "max_num_workers": None if self.flag("num_workers") else 8,
-            "sdk_location": "container" if self.flag("sdk_container_image") else None,
+            "max_num_workers": None if self.beam_value("num_workers") else 8,
+            "sdk_location": "container" if self.beam_value("sdk_container_image") else None,
         }
-        flags = [f"--{name}={value}" for name, value in defaults.items() if value and not self.flag(name)]
-        if uses_gpu and not any("worker_accelerator" in flag for flag in self.flags):
-            flags.append(f"--dataflow_service_options={_ACCELERATOR}")
-        return [*flags, f"--experiments={_ONE_PROCESS}", "--experiments=disable_logging_submission_environment"]
+        beam_flags = [f"--{name}={value}" for name, value in defaults.items() if value and not self.beam_value(name)]
+        if uses_gpu and not any("worker_accelerator" in flag for flag in self.beam_flags):
+            beam_flags.append(f"--dataflow_service_options={_ACCELERATOR}")
+        return [*beam_flags, f"--experiments={_ONE_PROCESS}", "--experiments=disable_logging_submission_environment"]

@@ -10,7 +10,7 @@ class LocalRunner(Runner):
     is_remote = False
 
     def check_settings(self) -> None:
-        if self.flag("direct_running_mode") == "multi_processing":
+        if self.beam_value("direct_running_mode") == "multi_processing":
             raise UsageError(
                 "--direct_running_mode multi_processing hangs for ever if a worker is killed, and is not needed: "
                 "one process already uses every core. Remove it, or use --runner DaskRunner."
@@ -23,8 +23,10 @@ class LocalRunner(Runner):
 
         from transforms.spread import SpreadTasks
 
-        pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.flags, save_main_session=False))
+        pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.beam_flags, save_main_session=False))
         # Beam makes this folder for staging, which a local run never does. A kill would leave it behind.
         os.rmdir(pipeline.local_tempdir)
-        work.stages(pipeline | SpreadTasks(work.tasks, reshuffle=self.flag("direct_num_workers") not in (None, "1")))
+        work.stages(
+            pipeline | SpreadTasks(work.tasks, reshuffle=self.beam_value("direct_num_workers") not in (None, "1"))
+        )
         pipeline.run().wait_until_finish()

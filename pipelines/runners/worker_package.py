@@ -13,8 +13,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 from formats.errors import UsageError
-
-_PACKAGES = ("formats", "model", "transforms", "pipelines")
+from pipelines.cli.own_packages import PACKAGES
 
 
 def build_wheel(folder: Path, extras: Collection[str] = ()) -> Path:
@@ -25,7 +24,7 @@ def build_wheel(folder: Path, extras: Collection[str] = ()) -> Path:
             "piano-corpus must be installed to be sent to workers. In its checkout, run: pip install -e ."
         ) from error
     root, name = Path(__file__).parents[2], f"piano_corpus-{distribution.version}"
-    paths = (path for package in _PACKAGES for path in sorted((root / package).rglob("*")))
+    paths = (path for package in PACKAGES for path in sorted((root / package).rglob("*")))
     files = {
         path.relative_to(root).as_posix(): path.read_bytes()
         for path in paths

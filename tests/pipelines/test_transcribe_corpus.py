@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from formats.midi import read_midi
-from model.metrics import note_scores
+from model.scoring.metrics import note_scores
 from tests.support import (
     EXAMPLES,
     PIECES,

@@ -2,17 +2,18 @@ import numpy as np
 import pytest
 import soxr
 
-from formats.audio import decode_audio
-from formats.dataset import read_pieces
-from formats.excerpt import Excerpt
+from formats.audio.decoding import decode_audio
+from formats.audio.excerpt import Excerpt
+from formats.audio.media_files import media_files
+from formats.audio.waveform import Waveform
+from formats.manifest.dataset import read_pieces
 from formats.midi import midi_bytes, read_midi
 from formats.performance import Notes
-from formats.sources import media_files
-from formats.waveform import Waveform
 from model.quality.audio_statistics import audio_statistics, tuning_cents
 from model.quality.duplicates import Recording, find_duplicates, landmarks
 from model.quality.music_statistics import music_statistics
 from model.quality.piano_solo import piano_solo_measures
+from pipelines.corpus.splits import assign_splits
 from tests.support import (
     EXAMPLES,
     PIECES,
@@ -25,7 +26,6 @@ from tests.support import (
     write_audio,
     write_manifest,
 )
-from transforms.splits import assign_splits
 
 
 def measured(path, samples, rate=16_000):

@@ -10,18 +10,18 @@ from formats.config_file import read_yaml, validated
 from formats.errors import UsageError
 from formats.midi import midi_bytes
 from formats.performance import PedalDepth
-from model.runtime import choose_dtype
-from model.training.acoustics import rms
+from model.checkpoints.weights import load_weights
+from model.core.runtime import choose_dtype
 from model.training.clips import RecordedClips, RenderedClips
 from model.training.config import RecordedData, RenderedData, TargetSettings, TrainingConfig
 from model.training.loop import initial_network
 from model.training.losses import output_losses
 from model.training.optimiser import learning_rate
-from model.training.pianos import SampleBank, additive_voice
-from model.training.renderer import Piano
+from model.training.rendering.acoustics import rms
+from model.training.rendering.pianos import SampleBank, additive_voice
+from model.training.rendering.renderer import Piano
 from model.training.targets import make_targets, misaligned
 from model.training.trainer import Trainer
-from model.weights import load_weights
 from tests.support import (
     EXAMPLES,
     ROOT,

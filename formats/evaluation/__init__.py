@@ -1,0 +1,1 @@
+"""The names of the scores, and the figures quoted from papers."""

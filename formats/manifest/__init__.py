@@ -1,0 +1,1 @@
+"""Lists of recordings: their columns, sources and ids."""

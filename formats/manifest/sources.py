@@ -1,0 +1,134 @@
+"""What a manifest's source cell points to: a local file, an object in a bucket, or a page to download from."""
+
+import os
+import posixpath
+import re
+import unicodedata
+import urllib.parse
+import urllib.request
+from dataclasses import dataclass
+
+from formats.audio.media_files import is_media
+from formats.errors import RecordingError
+from formats.redaction import redacted, without_signature
+
+_YOUTUBE_ID = re.compile(r"[\w-]{11}", re.ASCII)
+_YOUTUBE_URL = re.compile(
+    r"(?:https?://)?(?:(?:www|m|music)\.)?(?:youtu\.be/|youtube(?:-nocookie)?\.com/(?:watch\?(?:[^#]*&)?v=|shorts/|embed/|live/))"
+    r"([\w-]{11})(?![\w-])",
+    re.ASCII | re.IGNORECASE,
+)
+_WATCH_URL = "https://www.youtube.com/watch?v="
+_SCHEME = re.compile(r"([A-Za-z][\w+.-]+)://")
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    shown: str
+    """Fit for logs and tables."""
+    location: str
+    """An absolute path or a URL, with any credentials."""
+    canonical: str
+    """Equal for two spellings of one source. It may hold secrets."""
+    stem: str
+
+
+def is_web(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
+
+
+def is_youtube(location: str) -> bool:
+    return location.startswith(_WATCH_URL)
+
+
+def is_cloud(location: str) -> bool:
+    return location.startswith(("gs://", "s3://"))
+
+
+def is_local(location: str) -> bool:
+    return not is_web(location) and not is_cloud(location)
+
+
+def is_path_or_url(cell: str) -> bool:
+    return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell))
+
+
+def looks_like_source(cell: str) -> bool:
+    return is_path_or_url(cell) or is_youtube_id(cell)
+
+
+def is_youtube_id(cell: str) -> bool:
+    """An id encodes 64 bits, which leaves 16 choices for its last character. That, and its mixed case, mark it out."""
+    is_word = re.fullmatch(r"[A-Z]?[a-z_]+\d{0,2}|[A-Z_]+", cell)
+    return bool(_YOUTUBE_ID.fullmatch(cell)) and cell[-1] in "AEIMQUYcgkosw048" and not is_word
+
+
+def youtube_source(video_id: str) -> Source:
+    if not _YOUTUBE_ID.fullmatch(video_id):
+        raise RecordingError(
+            "bad_source", f"{video_id!r} is not a YouTube id (spreadsheets mangle ids that start with -)"
+        )
+    url = _WATCH_URL + video_id
+    return Source(url, url, url, video_id)
+
+
+def parse_source(cell: str, base: str, is_video_id: bool = False) -> Source:
+    """`base` is the absolute folder or bucket prefix that relative paths start from."""
+    if len(cell) > 1 and cell[0] == cell[-1] == '"':
+        cell = cell[1:-1]
+    if match := _YOUTUBE_URL.match(cell):
+        video = youtube_source(match[1])
+        return Source(redacted(cell), video.location, video.canonical, video.stem)
+    if match := _SCHEME.match(cell):
+        return _url_source(cell, match[1].lower(), base)
+    if is_video_id or (is_youtube_id(cell) and not os.path.exists(os.path.join(base, cell))):
+        return youtube_source(cell)
+    return path_source(cell, base)
+
+
+def _url_source(cell: str, scheme: str, base: str) -> Source:
+    url = scheme + cell[len(scheme) :]
+    if is_cloud(url):
+        return Source(url, url, url, stem_of(url))
+    try:
+        path = urllib.parse.urlsplit(url).path
+    except ValueError as error:
+        raise RecordingError("bad_source", "not a valid URL") from error
+    if scheme == "file":
+        return path_source(urllib.request.url2pathname(path), base)
+    if not is_web(url):
+        raise RecordingError("bad_source", f"{scheme}:// is not supported; use a path, http(s)://, gs:// or s3://")
+    return Source(redacted(url), url, without_signature(url), stem_of(urllib.parse.unquote(path).rstrip("/")))
+
+
+def path_source(path: str, base: str) -> Source:
+    if "\\" in path and not os.path.exists(os.path.join(base, path)):
+        path = path.replace("\\", "/")
+    path = posixpath.normpath(path)
+    expanded = os.path.expanduser(path)
+    if is_cloud(base) and not os.path.isabs(expanded):
+        location = base[:5] + posixpath.normpath(f"{base[5:]}/{path}")
+    else:
+        location = _as_on_disk(os.path.normpath(os.path.join(base, expanded)))
+    # Relative to the manifest, so that a folder can move without its recordings counting as new.
+    inside = location.removeprefix(base.rstrip("/") + "/")
+    canonical = inside if inside != location or is_cloud(base) else path
+    return Source(printable(path), location, canonical, stem_of(printable(path)))
+
+
+def _as_on_disk(path: str) -> str:
+    """macOS and others disagree on whether an accent is a character of its own."""
+    if path.isascii() or os.path.exists(path):
+        return path
+    forms = (unicodedata.normalize("NFC", path), unicodedata.normalize("NFD", path))
+    return next(filter(os.path.exists, forms), path)
+
+
+def stem_of(path: str) -> str:
+    name = path[path.rfind("/") + 1 :]
+    return name[: name.rfind(".")] if is_media(name) else name
+
+
+def printable(text: str) -> str:
+    """File names need not be valid UTF-8, but Parquet and JSON must be."""
+    return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()

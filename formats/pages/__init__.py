@@ -1,0 +1,1 @@
+"""The reports and the dataset card, with their templates."""

@@ -1,0 +1,1 @@
+"""What every network builds on: its description, spectrograms, and the device."""

@@ -1,0 +1,91 @@
+"""Spectrograms: the paper's log-mel one, and the compact network's semitone-aligned one."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from formats.audio.waveform import SAMPLE_RATE
+from formats.performance import LOWEST_PITCH, Array
+
+
+def power_spectrum(waveform: Tensor, window: Tensor, hop: int, pad_mode: str | None) -> Tensor:
+    """[batch, frames, bins]. Frames are centred by `pad_mode`; with None the caller has padded."""
+    if pad_mode:
+        waveform = nn.functional.pad(waveform, (len(window) // 2,) * 2, mode=pad_mode)
+    spectrum = torch.fft.rfft(waveform.unfold(-1, len(window), hop) * window)
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def triangular_filters(centres_hz: Array, widths_hz: Array, fft_size: int) -> Tensor:
+    """[bins, filters]. Where the FFT is coarser than the filters, triangles one bin wide interpolate."""
+    distance = np.abs(np.fft.rfftfreq(fft_size, 1 / SAMPLE_RATE)[:, None] - centres_hz)
+    return torch.from_numpy(np.maximum(0, 1 - distance / np.maximum(widths_hz, SAMPLE_RATE / fft_size))).float()
+
+
+class FilterBank(nn.Module):
+    """The product with [bins, filters], a band at a time, since each filter is zero nearly everywhere."""
+
+    _FILTERS_PER_BAND = 48
+
+    def __init__(self, filters: Tensor) -> None:
+        super().__init__()
+        self._bins = []
+        for index, band in enumerate(filters.split(self._FILTERS_PER_BAND, dim=1)):
+            used = band.any(dim=1).nonzero()
+            self._bins.append(slice(int(used[0]), int(used[-1]) + 1))
+            self.register_buffer(f"band_{index}", band[self._bins[-1]].contiguous(), persistent=False)
+
+    def forward(self, power: Tensor) -> Tensor:
+        return torch.cat([power[..., bins] @ band for bins, band in zip(self._bins, self.buffers(), strict=True)], -1)
+
+
+class LogMel(nn.Module):
+    HOP = 160
+    WINDOW = 2048
+    BINS = 229
+
+    window: Tensor
+    filters: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        from librosa.filters import mel
+
+        filters = mel(sr=SAMPLE_RATE, n_fft=self.WINDOW, n_mels=self.BINS, fmin=30, fmax=SAMPLE_RATE / 2)
+        self.register_buffer("window", torch.hann_window(self.WINDOW), persistent=False)
+        self.register_buffer("filters", torch.from_numpy(filters.T.copy()), persistent=False)
+
+    def forward(self, waveform: Tensor, pad_mode: str | None = "reflect") -> Tensor:
+        """[batch, frames, 229] in decibels."""
+        with torch.autocast(waveform.device.type, enabled=False):
+            power = power_spectrum(waveform, self.window, self.HOP, pad_mode) @ self.filters
+            return 10 * torch.log10(power.clamp(min=1e-10))
+
+
+class SemitoneSpectra(nn.Module):
+    """Three window lengths on one log-frequency axis: long ones resolve the bass, short ones the attacks."""
+
+    HOP = 320
+    WINDOWS = (4096, 2048, 512)
+    ROWS = 99
+    BINS_PER_ROW = 3
+    CHANNELS = len(WINDOWS) * BINS_PER_ROW
+
+    def __init__(self) -> None:
+        super().__init__()
+        pitch = LOWEST_PITCH + (np.arange(self.ROWS * self.BINS_PER_ROW) - 1) / self.BINS_PER_ROW
+        centres = 440 * 2 ** ((pitch - 69) / 12)
+        widths = centres * (2 ** (1 / 12 / self.BINS_PER_ROW) - 1)
+        for size in self.WINDOWS:
+            self.register_buffer(f"window_{size}", torch.hann_window(size) / size, persistent=False)
+        self.banks = nn.ModuleList(FilterBank(triangular_filters(centres, widths, size)) for size in self.WINDOWS)
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        """[batch, 9, frames, 99] in channels-last memory, for audio scaled to unit RMS."""
+        with torch.autocast(waveform.device.type, enabled=False):
+            spectra = [
+                bank(power_spectrum(waveform, self.get_buffer(f"window_{size}"), self.HOP, "constant"))
+                for size, bank in zip(self.WINDOWS, self.banks, strict=True)
+            ]
+            compressed = torch.stack(spectra, dim=-1).sqrt_().mul_(1500).add_(1).log_().sub_(1.5).mul_(0.6)
+            return compressed.view(len(waveform), -1, self.ROWS, self.CHANNELS).permute(0, 3, 1, 2)

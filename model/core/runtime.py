@@ -1,0 +1,101 @@
+"""Choose the device, and set this process up for fast tensor work."""
+
+import ctypes
+import functools
+import logging
+import os
+import platform
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+from formats.errors import UsageError
+from model.core.spec import Device, Precision
+
+logger = logging.getLogger(__name__)
+
+_RESULT = TypeVar("_RESULT")
+# Dataflow mounts the GPU driver here, where an image other than ours may not look for it.
+_DATAFLOW_DRIVER = "/usr/local/nvidia/lib64/libcuda.so.1"
+_changing_threads = threading.Lock()
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def choose_device(wanted: Device) -> torch.device:
+    if os.path.exists(_DATAFLOW_DRIVER):
+        ctypes.CDLL(_DATAFLOW_DRIVER, ctypes.RTLD_GLOBAL)
+    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    if wanted == "auto":
+        return torch.device(next(name for name, is_there in available.items() if is_there))
+    if not available.get(wanted):
+        raise UsageError(
+            f"The device {wanted} is not available to torch {torch.__version__}. Use --device cpu or auto."
+        )
+    return torch.device(wanted)
+
+
+def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
+    """Emulated half precision is many times slower than float32, so it is used only where the hardware has it."""
+    if wanted == "float32":
+        return torch.float32
+    if device.type == "cpu":
+        features = torch.cpu.get_capabilities()
+        names = ("avx512_bf16", "amx_bf16", "bf16") if wanted == "bfloat16" else ("amx_fp16",)
+        is_native = any(features.get(name) for name in names)
+    else:
+        is_native = (
+            wanted == "float16" or device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
+        )
+    if not is_native:
+        logger.warning("This %s has no %s instructions, so the model runs in float32.", device.type.upper(), wanted)
+        return torch.float32
+    return torch.bfloat16 if wanted == "bfloat16" else torch.float16
+
+
+@functools.cache
+def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
+    """One single-threaded torch for each core. Whole tasks scale better than torch's splitting of small operations."""
+    started = threading.Barrier(cores + 1)
+
+    def start() -> None:
+        torch.get_num_threads()  # The first call in a thread would otherwise undo the next line.
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)
+        started.wait()
+
+    pool = ThreadPoolExecutor(cores, purpose)
+    with _changing_threads:
+        callers_threads = torch.get_num_threads()
+        for _ in range(cores):
+            pool.submit(start)
+        started.wait()
+        torch.set_num_threads(callers_threads)
+    return pool
+
+
+def core_count() -> int:
+    """Torch's own choice, which follows `OMP_NUM_THREADS`."""
+    with _changing_threads:
+        return torch.get_num_threads()
+
+
+def on_one_core(work: Callable[[], _RESULT]) -> _RESULT:
+    """Run a little tensor work beside the model, without starting a team of threads that would fight it."""
+    return core_pool(core_count(), "aside").submit(work).result()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=core_pool.cache_clear)
+
+
+def reuse_freed_memory() -> None:
+    """By default glibc returns each large tensor to the kernel, and the next one faults its pages in again."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 1 << 30)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 30)
+        # This keeps each thread's own heaps. One heap for all would be fragmented by the notes that pile up in it.
+        mallopt(_M_TOP_PAD, 1 << 27)

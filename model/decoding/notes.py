@@ -1,0 +1,117 @@
+"""Activations to notes (the paper's Algorithm 1), as a stream.
+
+Each block is reduced to sparse events at once, so memory does not follow the recording's length.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from formats.performance import LOWEST_PITCH, Array, Notes
+from model.core.spec import DecodingSettings
+from model.decoding.peaks import OFFSET_REACH, ONSET_REACH, find_peaks, next_after, shift_at
+
+VELOCITY_SCALE = 128
+SHORTEST_EVENT_S = 0.001
+FAINTEST_PEAK = 0.1
+
+_ROLLS = ("onset", "offset", "frame", "velocity")
+# An event's position is key * _KEY_STRIDE + frame, so that one sorted search serves all keys.
+_KEY_STRIDE = 1 << 40
+
+
+class NoteDecoder:
+    def __init__(self, settings: DecodingSettings, frame_rate: int) -> None:
+        self._settings, self._frame_rate = settings, frame_rate
+        self._held: dict[str, Array] = {}
+        self._held_from = 0
+        self._scanned_to = 0
+        self._events: dict[str, list[Array]] = defaultdict(list)
+
+    def feed(self, activations: Mapping[str, Array]) -> None:
+        """Take the next [frames, 88] block of each output."""
+        for name in _ROLLS:
+            if name in activations:
+                block = activations[name]
+                self._held[name] = np.concatenate([self._held[name], block]) if name in self._held else block
+        if self._held:
+            self._scan(self._held_from + len(self._held["frame"]) - OFFSET_REACH)
+
+    def finish(self, duration_s: float) -> Notes:
+        if not self._held:
+            return Notes.of()
+        self._scan(self._held_from + len(self._held["frame"]))
+        position, shift, height, velocity, ends_at_once = self._sorted("onsets")[:, self._is_note()]
+        key, frame = np.divmod(position, _KEY_STRIDE)
+        onset = np.clip((frame + shift) / self._frame_rate, 0, max(0, duration_s - SHORTEST_EVENT_S))
+        end = self._end_frames(position, shift, ends_at_once > 0)
+        offset = np.minimum(np.maximum(end / self._frame_rate, onset + SHORTEST_EVENT_S), duration_s)
+        return Notes.of(onset, offset, key + LOWEST_PITCH, np.clip(velocity * VELOCITY_SCALE, 1, 127), height)
+
+    def rejected_peaks(self) -> Array:
+        """After `finish`: the heights of onset peaks that were too faint to be notes."""
+        return self._sorted("onsets")[2, ~self._is_note()] if self._held else np.zeros(0)
+
+    def _is_note(self) -> Array:
+        threshold = 0 if self._settings.method == "frames" else self._settings.onset_threshold
+        return self._sorted("onsets")[2] > np.float32(threshold)
+
+    def _sorted(self, kind: str) -> Array:
+        events = np.concatenate(self._events[kind], axis=1) if self._events[kind] else np.zeros((2, 0))
+        return events[:, np.argsort(events[0])]
+
+    def _scan(self, stop: int) -> None:
+        """Record the events from where the last scan stopped up to frame `stop`."""
+        if stop <= self._scanned_to:
+            return
+        settings, rolls = self._settings, self._held
+
+        def record(kind: str, frame: Array, key: Array, *columns: Array) -> None:
+            absolute = frame + self._held_from
+            is_new = (absolute >= self._scanned_to) & (absolute < stop)
+            self._events[kind].append(np.stack([key * _KEY_STRIDE + absolute, *columns]).astype(np.float64)[:, is_new])
+
+        silent = rolls["frame"] <= settings.frame_threshold
+        frame, key, shift, height = self._onsets(silent)
+        velocity = rolls["velocity"][frame, key] if "velocity" in rolls else np.full(len(frame), 0.5)
+        record("onsets", frame, key, shift, height, velocity, silent[np.minimum(frame + 1, len(silent) - 1), key])
+        record("silences", *_starts(silent))
+        if settings.method == "regression" and "offset" in rolls:
+            peaks = find_peaks(rolls["offset"], settings.offset_threshold, OFFSET_REACH)
+            record("offsets", peaks.frame, peaks.column, peaks.shift)
+
+        keep_from = max(self._held_from, stop - OFFSET_REACH)
+        self._held = {name: roll[keep_from - self._held_from :].copy() for name, roll in rolls.items()}
+        self._held_from, self._scanned_to = keep_from, stop
+
+    def _onsets(self, silent: Array) -> tuple[Array, Array, Array, Array]:
+        if self._settings.method == "frames":
+            frame, key = _starts(~silent)
+            return frame, key, np.zeros(len(frame)), self._held["frame"][frame, key]
+        peaks = find_peaks(self._held["onset"], min(FAINTEST_PEAK, self._settings.onset_threshold), ONSET_REACH)
+        return peaks.frame, peaks.column, peaks.shift * (self._settings.method == "regression"), peaks.height
+
+    def _end_frames(self, onset: Array, onset_shift: Array, ends_at_once: Array) -> Array:
+        """A note that never ends gets a frame far beyond the recording."""
+        offsets, offset_shifts = self._sorted("offsets")
+        silence = np.where(ends_at_once, onset + 1, next_after(self._sorted("silences")[0], onset))
+        limit = onset + np.round((self._settings.longest_note_s or np.inf) * self._frame_rate)
+        stop = np.minimum(np.minimum(silence, limit), (onset // _KEY_STRIDE + 0.5) * _KEY_STRIDE)
+
+        peak = next_after(offsets, onset)
+        end = np.where((stop == silence) & (peak <= stop) & (peak - onset > stop - peak), peak, stop)
+        restrike, restrike_shift = np.append(onset[1:], np.inf), np.append(onset_shift[1:], 0)
+        is_cut = restrike <= stop
+        shift = np.where(
+            is_cut, -1 if self._settings.gap_before_restrike else restrike_shift, shift_at(offsets, offset_shifts, end)
+        )
+        frames: Array = np.where(is_cut, restrike, end) % _KEY_STRIDE + shift
+        return frames
+
+
+def _starts(mask: Array) -> tuple[Array, Array]:
+    """(frame, key) of the first cell of each run."""
+    starts = mask.copy()
+    starts[1:] &= ~mask[:-1]
+    return np.divmod(np.flatnonzero(starts), mask.shape[1])

@@ -1,0 +1,1 @@
+"""From a recording to segments, and from batches of them to a network's outputs."""

@@ -1,0 +1,149 @@
+"""Fill batches with segments from many recordings, and hand back each recording as it completes."""
+
+from __future__ import annotations
+
+import abc
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from formats.audio.waveform import Waveform
+from formats.errors import RecordingError
+from formats.performance import Array, Performance
+from model.core.spec import DecodingSettings, Geometry
+from model.decoding.notes import NoteDecoder
+from model.decoding.pedals import PedalDecoder
+from model.inference.segments import Segment, split
+
+if TYPE_CHECKING:
+    from model.inference.runner import Activations, NetworkRunner
+
+
+@dataclass(eq=False)
+class Job:
+    """One recording on its way through a model. It comes back with `performances` or with `error`."""
+
+    waveform: Waveform
+    on_progress: Callable[[float], None] = lambda seconds: None
+    """Told each stretch of audio that is done. It may raise `RecordingError` to give the recording up."""
+    performances: list[Performance] = field(default_factory=list)
+    """One for each decoding that was asked for."""
+    rejected_peaks: Array | None = None
+    error: Exception | None = None
+    inference_s: float = 0.0
+
+
+class Batcher(abc.ABC):
+    """Jobs come back in the order they were added."""
+
+    def __init__(self) -> None:
+        self.on_batch: Callable[[float, float], None] = lambda fill, seconds: None
+
+    @abc.abstractmethod
+    def add(self, job: Job) -> Iterator[Job]:
+        """Take a job, and yield any that are complete."""
+
+    def advance(self) -> Iterator[Job]:
+        """With nothing to add for now: keep the device busy, and yield what is complete without waiting."""
+        return iter(())
+
+    def flush(self) -> Iterator[Job]:
+        """Complete and yield all the rest."""
+        return iter(())
+
+
+@dataclass(eq=False)
+class _OpenJob:
+    job: Job
+    decoders: list[tuple[NoteDecoder, PedalDecoder]]
+
+
+_Batch = list[tuple[_OpenJob, Segment]]
+
+
+class SegmentBatcher(Batcher):
+    """The runner works in other threads, on later batches, while this one decodes the earlier ones."""
+
+    def __init__(self, runner: NetworkRunner, geometry: Geometry, decodings: Sequence[DecodingSettings]) -> None:
+        super().__init__()
+        self._runner, self._geometry, self._decodings = runner, geometry, decodings
+        # Enough to keep the runner busy while the caller writes a recording out.
+        self._most_running = 2 if runner.concurrency == 1 else 4 * runner.concurrency
+        self._filling: _Batch = []
+        self._running: deque[tuple[_Batch, Future[tuple[list[Activations | Exception], float]]]] = deque()
+
+    def add(self, job: Job) -> Iterator[Job]:
+        rate = self._geometry.frame_rate
+        opened = _OpenJob(
+            job, [(NoteDecoder(settings, rate), PedalDecoder(settings, rate)) for settings in self._decodings]
+        )
+        for segment in split(job.waveform, self._geometry):
+            if job.error and not segment.is_last:
+                continue
+            self._filling.append((opened, segment))
+            if len(self._filling) >= self._runner.batch_size:
+                self._submit()
+            while self._running and (self._running[0][1].done() or len(self._running) >= self._most_running):
+                yield from self._collect()
+
+    def advance(self) -> Iterator[Job]:
+        while self._running and self._running[0][1].done():
+            yield from self._collect()
+        if self._filling and not self._running:
+            self._submit()
+
+    def flush(self) -> Iterator[Job]:
+        if self._filling:
+            self._submit()
+        while self._running:
+            yield from self._collect()
+
+    def _submit(self) -> None:
+        batch, self._filling = self._filling, []
+        self._running.append((batch, self._runner.executor.submit(self._timed, batch)))
+
+    def _timed(self, batch: _Batch) -> tuple[list[Activations | Exception], float]:
+        started = time.perf_counter()
+        return self._run(batch), time.perf_counter() - started
+
+    def _run(self, batch: _Batch) -> list[Activations | Exception]:
+        try:
+            return list(self._runner.run([segment for _, segment in batch]))
+        except Exception as error:  # Whatever it is, only the recording that causes it may fail.
+            owners = dict.fromkeys(opened for opened, _ in batch)
+            if len(owners) == 1:
+                return [error] * len(batch)
+        return [result for owner in owners for result in self._run([entry for entry in batch if entry[0] is owner])]
+
+    def _collect(self) -> Iterator[Job]:
+        batch, future = self._running.popleft()
+        results, seconds = future.result()
+        self.on_batch(min(1, len(batch) / self._runner.batch_size), seconds)
+        for (opened, segment), result in zip(batch, results, strict=True):
+            job = opened.job
+            job.inference_s += seconds / len(batch) / self._runner.concurrency
+            if isinstance(result, Exception):
+                job.error = job.error or result
+            elif not job.error:
+                self._decode(opened, segment, result)
+            if segment.is_last:
+                yield job
+
+    def _decode(self, opened: _OpenJob, segment: Segment, activations: Activations) -> None:
+        job, duration_s = opened.job, opened.job.waveform.duration_s
+        for notes, pedals in opened.decoders:
+            notes.feed(activations)
+            pedals.feed(activations)
+        if segment.is_last:
+            job.performances = [
+                Performance(notes.finish(duration_s), pedals.finish(duration_s)) for notes, pedals in opened.decoders
+            ]
+            job.rejected_peaks = opened.decoders[0][0].rejected_peaks()
+            return
+        try:
+            job.on_progress((segment.keep.stop - segment.keep.start) / self._geometry.frame_rate)
+        except RecordingError as error:
+            job.error = error

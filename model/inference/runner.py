@@ -1,0 +1,94 @@
+"""Run batches of segments through a network on a device."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from formats.performance import Array
+from model.core.runtime import core_count, core_pool
+from model.inference.segments import Segment
+
+Activations = dict[str, Array]
+
+_LARGEST_GPU_BATCH = 64
+_MPS_BATCH = 4
+
+
+class NetworkRunner:
+    """Runs the plain network. On a CPU each core takes a batch of its own."""
+
+    def __init__(self, network: nn.Module, device: torch.device, dtype: torch.dtype, segment_bytes: int) -> None:
+        """`segment_bytes` is the working memory that one segment needs."""
+        self.network, self.device, self.dtype = network.to(device), device, dtype
+        self.cores = core_count()
+        self.concurrency = self.cores if device.type == "cpu" else 1
+        self.batch_size = batch_size_for(device, segment_bytes)
+        self._own_thread = ThreadPoolExecutor(1, "batches")
+
+    @property
+    def executor(self) -> Executor:
+        return core_pool(self.cores) if self.concurrency > 1 else self._own_thread
+
+    def run(self, segments: Sequence[Segment]) -> list[Activations]:
+        """The kept frames of each segment. A batch that runs out of memory is halved, and so are later ones."""
+        try:
+            with self.inference():
+                return self.activations(segments)
+        except (RuntimeError, MemoryError) as error:
+            if len(segments) == 1 or not _is_out_of_memory(error):
+                raise
+        # Outside the handler, whose traceback would keep the failed batch's tensors alive.
+        half = len(segments) // 2
+        self.batch_size = min(self.batch_size, half)
+        return self.run(segments[:half]) + self.run(segments[half:])
+
+    @contextlib.contextmanager
+    def inference(self) -> Iterator[None]:
+        is_reduced = self.dtype != torch.float32
+        with (
+            torch.inference_mode(),
+            torch.autocast(self.device.type, self.dtype) if is_reduced else contextlib.nullcontext(),
+        ):
+            yield
+
+    def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        by_length = defaultdict(list)
+        for segment in segments:
+            by_length[len(segment.samples)].append(segment)
+        kept: dict[Segment, Activations] = {}
+        for group in by_length.values():
+            kept.update(zip(group, self.download(self.network(self.upload(group)), group), strict=True))
+        return [kept[segment] for segment in segments]
+
+    def upload(self, segments: Sequence[Segment]) -> Tensor:
+        batch = torch.empty(len(segments), len(segments[0].samples), pin_memory=self.device.type == "cuda")
+        np.stack([segment.samples for segment in segments], out=batch.numpy())
+        return batch.to(self.device, non_blocking=self.device.type == "cuda")
+
+    def download(self, logits: Mapping[str, Tensor], segments: Sequence[Segment]) -> list[Activations]:
+        """One transfer for the batch, of the kept frames alone."""
+        joined = torch.cat(list(logits.values()), dim=2)
+        pieces = [frames[segment.keep] for frames, segment in zip(joined, segments, strict=True)]
+        host = torch.cat(pieces).float().sigmoid_().cpu().numpy()
+        if not np.isfinite(host).all():
+            raise FloatingPointError("the network's output is not finite")
+        columns = np.cumsum([output.shape[2] for output in logits.values()])[:-1]
+        rows = np.cumsum([len(piece) for piece in pieces])[:-1]
+        return [dict(zip(logits, np.split(block, columns, axis=1), strict=True)) for block in np.split(host, rows)]
+
+
+def batch_size_for(device: torch.device, segment_bytes: int) -> int:
+    if device.type == "cuda":
+        free, _ = torch.cuda.mem_get_info(device)
+        return max(1, min(_LARGEST_GPU_BATCH, int(0.6 * free) // segment_bytes))
+    return _MPS_BATCH if device.type == "mps" else 1
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    words = ("out of memory", "can't allocate memory", "alloc_failed")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)

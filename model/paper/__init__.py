@@ -1,0 +1,1 @@
+"""The networks of Kong et al.: the plain definition, and a fast rearrangement of it."""

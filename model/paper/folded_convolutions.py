@@ -1,0 +1,72 @@
+"""One branch of the paper's network, from log-mel frames to the input of its GRU, with the norms folded in."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_weights, fuse_linear_bn_weights
+
+from model.paper import winograd
+from model.paper.network import Branch, ConvBlock
+
+REACH = 8
+"""Frames either side that the eight convolutions see."""
+
+_Layer = tuple[Tensor, Tensor]
+
+
+def _folded(layer: nn.Conv2d | nn.Linear, norm: nn.BatchNorm1d | nn.BatchNorm2d) -> _Layer:
+    fuse = fuse_conv_bn_weights if isinstance(layer, nn.Conv2d) else fuse_linear_bn_weights
+    assert norm.running_mean is not None and norm.running_var is not None
+    weight, bias = fuse(layer.weight, None, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
+    return weight.detach(), bias.detach()
+
+
+class FoldedConvolutions:
+    def __init__(self, branch: Branch, dtype: torch.dtype) -> None:
+        weight, bias = _folded(branch.embed, branch.embed_norm)
+        # Winograd loses too much in half precision, and on a GPU cuDNN chooses its own algorithm.
+        kind = _WinogradBlock if weight.device.type == "cpu" and dtype == torch.float32 else _DirectBlock
+        blocks = [block for block in branch.blocks if isinstance(block, ConvBlock)]
+        self._blocks = [
+            kind(_folded(block.conv1, block.norm1), _folded(block.conv2, block.norm2), dtype) for block in blocks
+        ]
+        # The blocks give bins, then channels; the plain network flattens the other way round.
+        self._embed = weight.unflatten(1, (blocks[-1].conv2.out_channels, -1)).mT.flatten(1).to(dtype), bias.to(dtype)
+
+    def __call__(self, frames: Tensor) -> Tensor:
+        """[frames, mel bins] to [frames, 768]."""
+        image = frames[..., None]
+        for block in self._blocks:
+            image = block(image)
+        return functional.linear(image.flatten(1), *self._embed).relu_()
+
+
+class _DirectBlock:
+    """[frames, bins, channels] in, and half the bins out."""
+
+    def __init__(self, first: _Layer, second: _Layer, dtype: torch.dtype) -> None:
+        self._layers = [
+            (weight.to(dtype, memory_format=torch.channels_last), bias.to(dtype)) for weight, bias in (first, second)
+        ]
+
+    def __call__(self, image: Tensor) -> Tensor:
+        image = image[None].permute(0, 3, 1, 2)
+        for weight, bias in self._layers:
+            image = functional.conv2d(image, weight, bias, padding=1).relu_()
+        return functional.avg_pool2d(image, (1, 2))[0].permute(1, 2, 0)
+
+
+class _WinogradBlock:
+    def __init__(self, first: _Layer, second: _Layer, dtype: torch.dtype) -> None:
+        # With one input channel, a plain product over the nine neighbours is cheaper.
+        self._is_input = first[0].shape[1] == 1
+        self._first = first[0].flatten(1) if self._is_input else winograd.transform_kernel(first[0]), first[1]
+        self._second = winograd.transform_kernel(second[0]), second[1]
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if self._is_input:
+            neighbours = functional.pad(image[..., 0], (1, 1, 1, 1)).unfold(0, 3, 1).unfold(1, 3, 1).flatten(2)
+            image = functional.linear(neighbours, *self._first).relu_()
+        else:
+            image = winograd.convolve_relu(image, *self._first, halves_width=False)
+        return winograd.convolve_relu(image, *self._second, halves_width=True)

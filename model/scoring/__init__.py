@@ -1,0 +1,1 @@
+"""A transcription against its reference."""

@@ -1,0 +1,1 @@
+"""The making of sound: pianos, rooms, microphones and faults."""

@@ -1,0 +1,116 @@
+"""Play a performance on a randomly regulated piano: dampers, pedal resonance and the noises of the action."""
+
+import numpy as np
+from scipy import fft
+from scipy.signal import fftconvolve
+
+from formats.audio.waveform import SAMPLE_RATE
+from formats.performance import LOWEST_PITCH, Array, PedalDepth, Pedals, Performance
+from model.training.rendering.acoustics import coloured_noise, decibels, rms
+from model.training.rendering.pianos import Voice
+
+_FIRST_UNDAMPED_PITCH = 90
+_LONGEST_NOTE_S = 6.0
+_CONTROL_RATE = 500
+_INAUDIBLE_NEPERS = 6.0
+
+
+class Piano:
+    """One instrument. Its touch follows a fit to real recordings: about a third of a decibel per velocity step."""
+
+    def __init__(self, voice: Voice, rng: np.random.Generator, tuning: float = 0) -> None:
+        """`tuning` is in semitones from A = 440 Hz."""
+        self._voice, self._rng = voice, rng
+        octaves = (np.arange(128) - 62) / 12
+        stretch = rng.uniform(-0.15, 0.3) * octaves**3
+        self._detuning = tuning + (stretch + rng.normal(0, rng.uniform(1, 4), 128)) / 100
+        self._key_db = np.minimum(-0.3 * octaves, -rng.uniform(1.2, 3.0) * octaves) + rng.normal(0, 1, 128)
+        self._db_per_velocity = rng.uniform(0.29, 0.39)
+        self._damping = np.exp(rng.uniform(np.log(10), np.log(40)) + 0.2 * octaves + rng.normal(0, 0.2, 128))
+        self._damping[_FIRST_UNDAMPED_PITCH:] = 0
+        self._damper_delay_s, self._pedal_delay_s = rng.uniform(-0.01, 0.025), rng.uniform(-0.015, 0.035)
+        # Dampers clear the strings near MIDI's threshold of 64, and rest on them fully somewhat below it.
+        self._clearing_depth, self._damper_travel = rng.uniform(62, 72), rng.uniform(10, 26)
+        self._extra_decay = max(0, rng.normal(0.1, 0.3))
+
+    def gains(self, pitch: Array, velocity: Array) -> Array:
+        # The log term steepens the curve for the softest notes.
+        touch_db = self._db_per_velocity * (0.7 * (velocity - 64) + 0.3 * 64 * np.log(np.maximum(velocity, 1) / 64))
+        return decibels(touch_db + self._key_db[pitch])
+
+    def render(self, performance: Performance, duration_s: float, pedal_depth: PedalDepth | None = None) -> Array:
+        """Audio from time 0. Note offsets are key releases; notes struck before time 0 are left out."""
+        audio = np.zeros(round(duration_s * SAMPLE_RATE), np.float32)
+        notes = performance.notes[(performance.notes.onset >= 0) & (performance.notes.onset < duration_s)]
+        pedals = performance.pedals.retimed(shift=self._pedal_delay_s)
+        depth = (pedal_depth or PedalDepth.of(performance.pedals)).retimed(shift=self._pedal_delay_s)
+        gains, restrikes = self.gains(notes.pitch, notes.velocity), notes.next_strike()
+        for onset, offset, pitch, velocity, gain, restrike in zip(
+            notes.onset, notes.offset, notes.pitch, notes.velocity, gains, restrikes, strict=True
+        ):
+            time = np.arange(onset, min(onset + _LONGEST_NOTE_S, duration_s), 1 / _CONTROL_RATE)
+            envelope = np.repeat(
+                gain * self._envelope(time, pitch, offset, restrike, depth), SAMPLE_RATE // _CONTROL_RATE
+            )
+            sound = self._voice(int(pitch), int(velocity), self._detuning[pitch], len(envelope))
+            _mix(audio, sound * envelope[: len(sound)].astype(np.float32), onset)
+        loudness = float(np.median(gains)) if len(notes) else 1.0
+        audio += loudness * self._action_noise(notes.offset, pedals, len(audio))
+        return audio + self._resonance(audio, pedals)
+
+    def _envelope(self, time: Array, pitch: int, release: float, restrike: float, depth: PedalDepth) -> Array:
+        contact = np.clip((self._clearing_depth - depth.at(time)) / self._damper_travel, 0, 1) ** 1.5
+        damped = contact * (time > max(release + self._damper_delay_s + self._rng.normal(0, 0.006), time[0] + 0.03))
+        nepers = np.cumsum(self._damping[pitch] * damped + 60 * (time > restrike) + self._extra_decay) / _CONTROL_RATE
+        # Felt leaves a faint tail that dies more slowly.
+        nepers = np.minimum(nepers, 3.5 + 0.3 * nepers)
+        envelope: Array = np.exp(-nepers[nepers < _INAUDIBLE_NEPERS])
+        return envelope
+
+    def _resonance(self, audio: Array, pedals: Pedals) -> Array:
+        """Undamped strings ring in sympathy until the pedal lifts."""
+        time = np.arange(2 * SAMPLE_RATE, dtype=np.float32) / SAMPLE_RATE
+        strings = self._open_strings(len(time)) * np.exp(-time * self._rng.uniform(0.7, 2))
+        strings *= decibels(self._rng.uniform(-24, -9)) / np.linalg.norm(strings)
+        resonance = np.zeros_like(audio)
+        for press, lift in np.clip(pedals.intervals() * SAMPLE_RATE, 0, len(audio)).astype(int):
+            if lift > press:
+                length = lift - press + SAMPLE_RATE // 3
+                ringing = fftconvolve(audio[press:lift], strings[:length])[:length]
+                ringing[lift - press :] *= np.exp(-time[: SAMPLE_RATE // 3] * self._damping[55])
+                _mix(resonance, ringing, press / SAMPLE_RATE)
+        return resonance
+
+    def _open_strings(self, length: int) -> Array:
+        """Noise that leans towards the strings' own partials, which is how it differs from a room's reverberation."""
+        pitch, order = np.arange(LOWEST_PITCH, _FIRST_UNDAMPED_PITCH), np.arange(1, 11)[:, None]
+        hertz = 440 * 2 ** ((pitch + self._detuning[pitch] - 69) / 12) * order * (1 + 1.5e-4 * (order**2 - 1))
+        strength = np.broadcast_to(1 / order, hertz.shape)
+        modes, _ = np.histogram(hertz, length // 2 + 1, (0, SAMPLE_RATE / 2), weights=strength)
+        noise = coloured_noise(length, self._rng.uniform(0, 0.8), self._rng, 200)
+        shaped: Array = fft.irfft(fft.rfft(noise) * (self._rng.uniform(0.03, 0.3) + np.sqrt(modes)), length)
+        return shaped.astype(np.float32)
+
+    def _action_noise(self, releases: Array, pedals: Pedals, length: int) -> Array:
+        """Keys falling back, dampers brushing off the strings, and the pedal's thump."""
+        noise = np.zeros(length, np.float32)
+        for times, level_db, decay, rise in (
+            (releases + 0.03, self._rng.uniform(-55, -28), 40, 400),
+            (pedals.onset - 0.04, self._rng.uniform(-55, -26), self._rng.uniform(3, 10), 25),
+            (pedals.offset, self._rng.uniform(-55, -24), 18, 80),
+        ):
+            time = np.arange(int(5 / decay * SAMPLE_RATE), dtype=np.float32) / SAMPLE_RATE
+            burst = coloured_noise(len(time), self._rng.uniform(0.7, 1.6), self._rng, self._rng.uniform(50, 400))
+            burst *= np.exp(-time * decay) * np.minimum(1, time * rise) / rms(burst)
+            for start in times[times >= 0]:
+                _mix(
+                    noise,
+                    burst * np.float32(decibels(level_db + self._rng.normal(0, 4))),
+                    start + self._rng.uniform(0, 0.02),
+                )
+        return noise
+
+
+def _mix(audio: Array, sound: Array, start_s: float) -> None:
+    place = audio[round(start_s * SAMPLE_RATE) :][: len(sound)]
+    place += sound[: len(place)]

@@ -1,0 +1,1 @@
+"""Transkun v2 (Yan and Duan), on its own package's layers and weights."""

@@ -1,0 +1,1 @@
+"""What the commands share: options, settings, exit statuses and the progress bar."""

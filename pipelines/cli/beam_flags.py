@@ -1,0 +1,69 @@
+"""Check Beam's flags. Beam itself drops a misspelt one with a warning."""
+
+import argparse
+import importlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+from formats.errors import UsageError, suggestion
+
+
+def flag_value(flags: Sequence[str], name: str) -> str | None:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument(f"--{name}", dest="value", nargs="?", const="True")
+    value: str | None = parser.parse_known_args(flags)[0].value
+    return value
+
+
+def checked_beam_flags(config: Any, given: Sequence[str], our_flags: Sequence[str]) -> list[str]:
+    """The config's `beam` section and the command line as one list of flags."""
+    if not isinstance(config, Mapping):
+        raise UsageError("The config's `beam` section must hold `flag: value` lines.")
+    if not config and not given:
+        return []
+    runner = flag_value(given, "runner") or str(config.get("runner", ""))
+    parser = _beam_parser("dask" in runner.lower())
+    actions = parser._option_string_actions
+    overridden = {actions[name].dest for word in given if (name := word.partition("=")[0]) in actions}
+    words = []
+    for name, values in config.items():
+        action = actions.get(f"--{name}")
+        if action and action.nargs == 0:
+            words += [f"--{name}"] * bool(values)
+        elif values is not None and not (action and action.dest in overridden):
+            listed = values if isinstance(values, list) else [values]
+            words += [f"--{name}={json.dumps(value) if isinstance(value, dict) else value}" for value in listed]
+    words += given
+    if unknown := parser.parse_known_args(words)[1]:
+        word = unknown[0].partition("=")[0]
+        if not word.startswith("-"):
+            raise UsageError(
+                f"Unexpected argument {word!r}. Each value follows its flag (see --help); quote a path that has spaces."
+            )
+        hint = " It needs --runner DaskRunner." if word.startswith("--dask_") and "dask" not in runner.lower() else ""
+        raise UsageError(f"Unknown flag {word}.{hint or suggestion(word, [*our_flags, *actions])}")
+    return words
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"Beam's {message}.")
+
+
+def _beam_parser(with_dask: bool) -> argparse.ArgumentParser:
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    if with_dask:
+        try:
+            importlib.import_module("distributed")
+            importlib.import_module("apache_beam.runners.dask.dask_runner")
+        except ImportError as error:
+            raise UsageError(
+                "Dask is not installed. In the piano-corpus checkout, run: pip install '.[dask]'"
+            ) from error
+    parser = _Parser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
+    parser.add_value_provider_argument = parser.add_argument  # type: ignore[attr-defined]
+    for options in PipelineOptions.__subclasses__():
+        options._add_argparse_args(parser)
+    return parser

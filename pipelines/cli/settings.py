@@ -1,0 +1,96 @@
+"""What the two pipelines can be told. Each field is a flag and a config key, and its docstring is the help."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from model.core.spec import Device, Precision
+from transforms.storage.folder import Folder
+from transforms.work.options import FetchOptions, FlagThresholds, PedalExtension
+
+
+@dataclass(frozen=True)
+class ModelRequest:
+    """What a run asks of its model. Whatever is None or left out is the corpus's, or else the model's own."""
+
+    name: str
+    device: Device
+    precision: Precision
+    batch_size: int | None
+    decoding: dict[str, Any]
+    is_remote: bool
+    """Workers are elsewhere, so there is no falling back to another model."""
+    drop_non_piano: bool | None = None
+
+
+class RunSettings(FetchOptions):
+    output: str = "output"
+    """The folder for the results: local, gs:// or s3://."""
+    model: str = "auto"
+    """compact, paper, transkun, or the path or URL of weights. auto keeps a corpus's model, else tries paper."""
+    device: Device = "auto"
+    """Where the model runs."""
+    precision: Precision = "float32"
+    """Half precision is used only on hardware that has it."""
+    batch_size: PositiveInt | None = None
+    """Segments in a batch. Unset, it is sized to the device."""
+    encoding: str | None = None
+    """The code page of a table that is not Unicode, such as cp1252."""
+    verbose: bool = False
+    """Show the logs of Beam and other libraries, and tracebacks."""
+    decoding: dict[str, Any] = {}
+    beam: dict[str, Any] = {}
+
+    def fetch_options(self) -> FetchOptions:
+        """The part that workers need, with paths that hold in any working directory."""
+        values = self.model_dump(include=set(FetchOptions.model_fields))
+        return FetchOptions.model_validate(
+            values | {name: Folder.at(values[name]).root for name in ("audio_dir", "cookies") if values[name]}
+        )
+
+    def model_request(self, device: Device, is_remote: bool) -> ModelRequest:
+        """`device` is the runner's reading of the setting."""
+        return ModelRequest(self.model, device, self.precision, self.batch_size, self.decoding, is_remote)
+
+
+class TranscribeSettings(RunSettings):
+    manifest: str
+    """A table or list of recordings, or a folder of them."""
+    plan: bool = False
+    """Print each row's id, source, and todo, done or skipped. Nothing is written or contacted."""
+    download_only: bool = False
+    """Only fill --audio_dir."""
+    source_column: str | None = None
+    """The column of paths or URLs, if it has an unusual name."""
+    begin_index: NonNegativeInt = 0
+    """The first manifest row to work on, counting from 0."""
+    end_index: NonNegativeInt | None = None
+    """The row to stop before."""
+    retry_failed: bool = False
+    """Also try again the rows that failed for a permanent reason."""
+    drop_non_piano: bool | None = None
+    """Leave out notes that start in stretches that are not piano."""
+    split_by_composer: bool = False
+    """Keep each composer within one split."""
+    calibration: str | None = None
+    """A file from `piano-corpus calibrate`, which gives estimated_f1 for a model that has no calibration."""
+    flags: FlagThresholds = FlagThresholds()
+
+    def model_request(self, device: Device, is_remote: bool) -> ModelRequest:
+        return replace(super().model_request(device, is_remote), drop_non_piano=self.drop_non_piano)
+
+
+class EvaluateSettings(RunSettings):
+    dataset: str
+    """A MAESTRO folder, a table with its columns, or a folder with x.mid beside each x.wav."""
+    split: str = "test"
+    """The split to score, or all."""
+    estimates: str | None = None
+    """Score ready-made MIDI, each file at its midi_filename under this folder, instead of a model."""
+    group_by: str | None = None
+    """Add a row of scores for each value of this column."""
+    pedal_extension: PedalExtension = "both"
+    """Whose notes are extended by their own pedal before scoring."""
+    sweep: bool = False
+    """Also score onset and frame thresholds from 0.05 to 0.6. The network still runs once."""

@@ -1,0 +1,1 @@
+"""What the launcher does for a corpus: the plan before the job, and the tables after it."""

@@ -1,0 +1,138 @@
+"""Settle which model a run uses, and hold a corpus to the one that it began with."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from formats.corpus.info import CorpusInfo
+from formats.digests import file_sha256
+from formats.errors import UsageError
+from formats.manifest.sources import is_cloud
+from model.checkpoints.catalogue import ASSETS, LocatedModel, locate
+from model.quality.calibration import Calibration
+from pipelines.cli.settings import ModelRequest
+from pipelines.runners.base import Runner
+from transforms.storage.folder import Folder, read_file
+
+if TYPE_CHECKING:
+    from model.inference.interface import Transcriber
+    from transforms.shared_model import SharedModel
+
+CALIBRATION = "calibration.json"
+# Small weights are always kept with the corpus, so that it can be resumed after the shipped model has changed.
+_ALWAYS_KEPT_BYTES = 10_000_000
+
+
+@dataclass(frozen=True)
+class ChosenModel:
+    shared: "SharedModel"
+    info: CorpusInfo
+    transcriber: "Transcriber"
+    """Held so that a local run uses the copy that was loaded to check the weights."""
+
+
+def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | None = None) -> ChosenModel:
+    """Settings that the user does not give are the existing corpus's."""
+    from apache_beam.utils.shared import Shared
+
+    from transforms.shared_model import SharedModel
+
+    located = _locate(request, folder, existing)
+    sha256 = file_sha256(located.path)
+    inherited = existing.decoding if existing and existing.weights_sha256 == sha256 else {}
+    decoding = inherited | request.decoding
+    shared = SharedModel(
+        located.name,
+        str(located.path),
+        sha256,
+        request.device,
+        request.precision,
+        request.batch_size,
+        decoding,
+        folder.flags,
+    )
+    transcriber = (
+        replace(shared, device="cpu", precision="float32", handle=Shared()) if request.is_remote else shared
+    ).acquire()
+    info = CorpusInfo(
+        model=located.name,
+        weights_sha256=sha256,
+        offset_convention=transcriber.offsets,
+        has_pedal=transcriber.gives_pedal,
+        decoding=transcriber.decoding.model_dump() if transcriber.decoding else {},
+        drop_non_piano=bool(existing and existing.drop_non_piano)
+        if request.drop_non_piano is None
+        else request.drop_non_piano,
+    )
+    if existing:
+        check_same(existing, info, folder)
+    return ChosenModel(shared, existing or info, transcriber)
+
+
+def keep_weights(chosen: ChosenModel, runner: Runner, folder: Folder) -> "SharedModel":
+    """Copy the weights into the output where they are needed there. Remote workers load that copy."""
+    shared = chosen.shared
+    size, name = Path(shared.location).stat().st_size, _kept_name(shared.sha256)
+    if runner.is_remote or size <= _ALWAYS_KEPT_BYTES:
+        state = folder.listing("weights").get(name)
+        if not state or state.size != size:
+            folder.copy_in(name, shared.location)
+    return replace(shared, location=folder.path(name)) if runner.is_remote else shared
+
+
+def check_same(existing: CorpusInfo, wanted: CorpusInfo, folder: Folder) -> None:
+    had, wants = existing.settings(), wanted.settings()
+    if had["weights_sha256"] != wants["weights_sha256"]:
+        difference = (
+            f"the model {existing.model} (weights {existing.weights_sha256[:12]}), "
+            f"not {wanted.model} ({wanted.weights_sha256[:12]})"
+        )
+    else:
+        difference = ", ".join(
+            f"{name} {value}, not {wants.get(name)}" for name, value in had.items() if wants.get(name) != value
+        )
+    if difference:
+        raise UsageError(
+            f"The corpus in {folder.root} was made with {difference}. A corpus never mixes them. "
+            "Leave those flags out to go on with it, or choose another --output for a new one."
+        )
+
+
+def choose_calibration(location: str | None, info: CorpusInfo, folder: Folder) -> Calibration | None:
+    """The user's, else the corpus's own, else the shipped one. It must have been made for this very model."""
+    if location:
+        try:
+            calibration = Calibration.from_bytes(read_file(location, folder.flags), location)
+        except FileNotFoundError as error:
+            raise UsageError(f"No such calibration file: {location}") from error
+        if calibration.stamp != info.model_stamp:
+            raise UsageError(
+                f"{location} was made for other weights or thresholds. Evaluate this model and calibrate again."
+            )
+        return calibration
+    for place, name in ((folder, CALIBRATION), (Folder(str(ASSETS)), "compact.calibration.json")):
+        if (data := place.read_if_there(name)) and (
+            calibration := Calibration.from_bytes(data, place.path(name))
+        ).stamp == info.model_stamp:
+            return calibration
+    return None
+
+
+def _kept_name(sha256: str) -> str:
+    return f"weights/{sha256[:16]}.weights"
+
+
+def _locate(request: ModelRequest, folder: Folder, existing: CorpusInfo | None) -> LocatedModel:
+    from transforms.shared_model import weights_from_bucket
+
+    name = request.name
+    if existing and (name == "auto" or name == existing.model == "compact"):
+        name, kept, sha256 = existing.model, _kept_name(existing.weights_sha256), existing.weights_sha256
+        if kept in folder.listing("weights"):
+            location = folder.path(kept)
+            path = weights_from_bucket(location, folder.flags, sha256) if folder.is_remote else Path(location)
+            if file_sha256(path) == sha256:
+                return LocatedModel(name, path)
+    if is_cloud(name):
+        return LocatedModel(name, weights_from_bucket(name, folder.flags))
+    return locate("paper" if name == "auto" and request.is_remote else name)

@@ -1,0 +1,1 @@
+"""What the launcher does for an evaluation: the plan before the job, and the means after it."""

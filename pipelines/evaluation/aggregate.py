@@ -1,0 +1,97 @@
+"""From the pieces' records to `scores.parquet` and `summary.json`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from formats.corpus.metadata import with_user_columns
+from formats.corpus.records import Record
+from formats.evaluation.quoted import is_maestro_test_split, quoted_scores
+from formats.evaluation.scores import SCORE_COLUMNS
+from formats.manifest.dataset import Piece
+from transforms.work.task import Task
+
+SCORES = "scores.parquet"
+SUMMARY = "summary.json"
+
+_RESAMPLES = 2000
+_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("midi_filename", "status", "reason", "detail")),
+        *((name, pa.int64()) for name in ("note_count", "reference_note_count")),
+        *(
+            (name, pa.float64())
+            for name in ("duration_s", *SCORE_COLUMNS, "confidence_mean", "low_confidence_share", "near_miss_share")
+        ),
+    ]
+)
+
+Sweep = list[dict[str, Any]]
+
+
+def score_table(
+    pieces: Sequence[Piece], tasks: Sequence[Task], records: Mapping[str, Record]
+) -> tuple[pa.Table, list[Sweep]]:
+    """A row for every piece, and the threshold sweep of each scored one."""
+    rows: list[dict[str, Any]] = []
+    for piece, task in zip(pieces, tasks, strict=True):
+        row: dict[str, Any] = {"status": "failed", "reason": "not_finished", "detail": "the run ended without a result"}
+        if (record := records.get(task.key)) and record.identity == task.identity:
+            row = record.measures | {
+                "status": record.status,
+                "reason": record.reason or None,
+                "detail": record.detail or None,
+            }
+        rows.append(row | {"midi_filename": piece.name})
+    table = with_user_columns(
+        pa.Table.from_pylist(rows, _SCHEMA), pa.Table.from_pylist([piece.columns for piece in pieces])
+    )
+    return table, [row["sweep"] for row in rows if "sweep" in row]
+
+
+def summarise(
+    table: pa.Table, sweeps: Sequence[Sweep], pieces: Sequence[Piece], group_by: str | None
+) -> dict[str, Any]:
+    summary = _means(table)
+    listed = table.select(["midi_filename", "status", "reason", "detail"]).to_pylist()
+    summary["failures"] = [row for row in listed if row.pop("status") == "failed"]
+    groups = np.array([piece.columns[group_by] for piece in pieces] if group_by else [])
+    summary["group_by"] = group_by
+    summary["groups"] = {str(group): _means(table.filter(groups == group)) for group in np.unique(groups)}
+    summary["sweep"] = [
+        {
+            name: points[0][name] if name in ("setting", "value") else _mean([point.get(name) for point in points])
+            for name in points[0]
+        }
+        for points in zip(*sweeps, strict=True)
+    ]
+    summary["quoted"] = quoted_scores() if is_maestro_test_split([piece.name for piece in pieces]) else {}
+    return summary
+
+
+def _means(table: pa.Table) -> dict[str, Any]:
+    scored = table["note_f1"].drop_null()
+    values = {name: table[name].drop_null().to_numpy() for name in SCORE_COLUMNS}
+    return {
+        "pieces": len(table),
+        "pieces_scored": len(scored),
+        "pieces_failed": len(table) - len(scored),
+        "pieces_with_pedal": len(values["pedal_f1"]),
+        "overall": {name: _mean(column) for name, column in values.items()},
+        "intervals": {name: _interval(column) for name, column in values.items()},
+    }
+
+
+def _mean(values: Any) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
+
+
+def _interval(values: Any) -> list[float] | None:
+    """The 95% percentile bootstrap over pieces, seeded so that equal scores give equal intervals."""
+    if len(values) < 2:
+        return None
+    draws = np.random.default_rng(0).integers(len(values), size=(_RESAMPLES, len(values)), dtype=np.int32)
+    return [float(bound) for bound in np.percentile(np.sort(values)[draws].mean(axis=1), [2.5, 97.5])]

@@ -1,0 +1,88 @@
+import ast
+import functools
+import importlib
+import json
+import subprocess
+import sys
+
+import pytest
+
+from formats import old_names
+from tests.released_names import flags_of, parameters
+from tests.support import ROOT, source_files
+
+RELEASED = json.loads((ROOT / "tests/fixtures/names_a6e2f47.json").read_text())
+FLAGS = RELEASED.pop("flags")
+
+
+def accepts_the_same_calls(now, then):
+    """Parameters may be added, with defaults, and a required one may gain a default."""
+
+    def halves(words):
+        star = words.index("*") if "*" in words else len(words)
+        return words[:star], words[star + 1 :]
+
+    (ordered_now, _), (ordered_then, _) = halves(now), halves(then)
+    names_now, names_then = ([word.rstrip("=") for word in words] for words in (ordered_now, ordered_then))
+    return (
+        names_now[: len(names_then)] == names_then
+        and all(word in now or f"{word}=" in now for word in then)
+        and all(word in then or word.endswith("=") or word.startswith("*") for word in now)
+    )
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_a_released_module_has_its_names_and_parameters(module):
+    imported = importlib.import_module(module)
+    for name, then in RELEASED[module].items():
+        value = functools.reduce(getattr, name.split("."), imported)
+        if isinstance(value, property) and then:
+            owner = getattr(imported, name.split(".")[0])
+            value = getattr(owner, old_names.MEMBERS[f"{owner.__module__}.{name}"])
+        assert then is None or accepts_the_same_calls(parameters(value), then), (name, parameters(value), then)
+        is_ours = getattr(value, "__module__", "").startswith(("formats", "model", "transforms", "pipelines"))
+        if is_ours and "." not in name and hasattr(value, "__name__"):
+            assert getattr(sys.modules[value.__module__], value.__name__) is value
+
+
+def test_a_changed_parameter_would_be_noticed():
+    assert accepts_the_same_calls(["a", "b=", "c="], ["a", "b"])
+    for now in (["b", "a"], ["a"], ["a", "b", "c"], ["a", "*", "b"]):
+        assert not accepts_the_same_calls(now, ["a", "b"])
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_a_released_command_has_its_flags(command):
+    assert set(FLAGS[command]) <= set(flags_of(command))
+
+
+def test_every_way_to_import_works_in_a_new_process():
+    program = """
+import formats.cells
+from formats.audio import *
+from formats.table import Table
+from model import metrics
+import model.runner, model.inference.runner, transforms.storage, transforms.plan
+import formats.table.cells
+assert formats.cells is formats.table.cells and model.runner.Runner is model.inference.runner.NetworkRunner
+assert decode_audio and metrics.note_scores and transforms.storage.Folder and transforms.plan.Planner
+assert not hasattr(formats.audio, "nothing") and not hasattr(model, "nothing")
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("module", ["calibration_set", "solo_training"])
+def test_the_released_training_programs_run(module):
+    shown = subprocess.check_output([sys.executable, "-m", f"model.training.{module}", "--help"], cwd=ROOT, text=True)
+    assert "--config" in shown
+
+
+def test_the_project_uses_only_the_new_names():
+    for path in source_files("formats", "model", "transforms", "pipelines", "benchmarks", "examples", "tests"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and (ROOT / node.module.split(".")[0]).is_dir():
+                module = importlib.import_module(node.module)
+                assert module.__name__ == node.module, path
+                for alias in node.names:
+                    place = ROOT.joinpath(*node.module.split("."), alias.name)
+                    assert alias.name in vars(module) or place.is_dir() or place.with_suffix(".py").exists(), path

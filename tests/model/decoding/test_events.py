@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from formats.performance import Performance
+from model.core.spec import DecodingSettings
+from model.decoding.notes import NoteDecoder
+from model.decoding.peaks import find_peaks
+from model.decoding.pedals import PedalDecoder
+from model.training.config import TargetSettings
+from model.training.targets import make_targets
+from tests.support import note_rows, performance
+
+
+def decode(rolls, settings, rate=100, block=10_000):
+    frames = len(rolls["frame"])
+    notes, pedals = NoteDecoder(settings, rate), PedalDecoder(settings, rate)
+    for start in range(0, frames, block):
+        for decoder in (notes, pedals):
+            decoder.feed({name: roll[start : start + block] for name, roll in rolls.items()})
+    return Performance(notes.finish((frames - 1) / rate), pedals.finish((frames - 1) / rate))
+
+
+def targets(played, frames, rate=100, **settings):
+    return make_targets(played, frames, rate, TargetSettings(**{"velocity_reach": 1} | settings))
+
+
+def spans(gaps):
+    """Consecutive (onset, offset) in frames. Peaks closer than the decoder's reach merge, so none is that short."""
+    steps = st.lists(st.tuples(st.floats(10, 80), gaps), max_size=5)
+    return st.tuples(st.floats(0, 20), steps).map(
+        lambda drawn: np.cumsum([drawn[0], *np.ravel(drawn[1])])[:-1].reshape(-1, 2)
+    )
+
+
+@given(
+    st.dictionaries(
+        st.integers(21, 108), st.tuples(spans(st.just(0) | st.floats(3, 50)), st.integers(1, 127)), max_size=5
+    ),
+    spans(st.floats(3, 50)),
+    st.sampled_from([(100, 5), (50, 3)]),
+    st.integers(1, 400),
+)
+def test_targets_decode_to_the_original_events(keys, pedals, geometry, block):
+    rate, sharpness = geometry
+    rows = [(*span / rate, pitch, velocity) for pitch, (own, velocity) in keys.items() for span in own]
+    played = performance(rows, pedals / rate)
+    settings = DecodingSettings(pedal_onset_threshold=0.3, gap_before_restrike=False)
+    found = decode(targets(played, 700, rate, sharpness=sharpness), settings, rate, block)
+    wanted, got = (rows[np.lexsort((rows[:, 0], rows[:, 2]))] for rows in map(note_rows, (played, found)))
+    np.testing.assert_allclose(got, wanted, atol=1e-3)
+    np.testing.assert_allclose(found.pedals.intervals(), played.pedals.intervals(), atol=1e-3)
+
+
+def test_refinement_worked_by_hand():
+    peaks = find_peaks(np.array([[0, 0.2, 0.6, 0.8, 0.7, 0.3, 0]]).T, 0.3, 2)
+    assert peaks.frame.tolist() == [3]
+    assert peaks.shift == pytest.approx([0.5 * (0.7 - 0.6) / (0.8 - 0.6)])
+
+
+@pytest.mark.parametrize("width", [2, 3, 12])
+def test_a_flat_peak_is_one_note(width):
+    peaks = find_peaks(np.array([[0, 0, 0.5, *[1.0] * width, 0.5, 0, 0]]).T, 0.3, 2)
+    assert (peaks.frame + peaks.shift).tolist() == [3.5]
+
+
+def test_events_at_both_ends_are_kept_and_stay_inside_the_audio():
+    played = performance([(0.002, 0.3, 60, 80), (0.5, 9, 62, 80)], [(0, 9)])
+    found = decode(targets(played, 801), DecodingSettings())
+    np.testing.assert_allclose(note_rows(found), [(0.002, 0.3, 60, 80), (0.5, 8, 62, 80)], atol=1e-6)
+    assert found.pedals.intervals().tolist() == [[0, 8]]
+
+
+def test_the_six_second_limit_is_a_setting():
+    found = decode(targets(performance([(0.5, 9, 62, 80)]), 1000), DecodingSettings(longest_note_s=6))
+    assert found.notes.offset.tolist() == [6.5]
+
+
+@pytest.mark.parametrize(("output", "velocity"), [(0.0, 1), (1.0, 127)])
+def test_velocity_stays_playable(output, velocity):
+    rolls = targets(performance([(0.1, 0.3, 60, 80)]), 50)
+    rolls["velocity"][:] = output
+    assert decode(rolls, DecodingSettings()).notes.velocity.tolist() == [velocity]
+
+
+@pytest.mark.parametrize("method", ["onsets_and_frames", "frames"])
+def test_the_baselines_decode_to_whole_frames(method):
+    rolls = targets(performance([(0.123, 0.456, 60, 80)]), 100, style="binary")
+    assert np.flatnonzero(rolls["onset"][:, 39]).tolist() == [12]
+    rolls = {"frame": rolls["frame"]} if method == "frames" else rolls
+    assert decode(rolls, DecodingSettings(method=method)).notes.intervals().tolist() == [[0.12, 0.47]]
+
+
+def test_the_last_note_of_an_hour_is_as_exact_as_the_first():
+    block = targets(performance([(0.12345, 0.5, 60, 80)]), 1000)
+    decoder = NoteDecoder(DecodingSettings(), 100)
+    for _ in range(360):
+        decoder.feed(block)
+    np.testing.assert_allclose(decoder.finish(3600).onset, 0.12345 + 10 * np.arange(360), atol=1e-7, rtol=0)

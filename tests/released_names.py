@@ -1,0 +1,74 @@
+"""Describes what programs may rely on. Run in a release's checkout, it prints the list to freeze for that release."""
+
+import ast
+import contextlib
+import importlib
+import inspect
+import io
+import json
+import re
+from pathlib import Path
+
+COMMANDS = ("transcribe", "evaluate", "train", "verify", "export", "calibrate")
+
+
+def parameters(function):
+    """`name` if required and `name=` if not; `*` comes before those that must be named."""
+    if hasattr(function, "model_fields"):
+        return ["*", *(name + "=" * (not field.is_required()) for name, field in function.model_fields.items())]
+    try:
+        listed = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    words = []
+    for each in listed:
+        if each.kind == each.KEYWORD_ONLY and not any(word.startswith("*") for word in words):
+            words.append("*")
+        stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
+        words.append(stars + each.name + "=" * (each.default is not each.empty))
+    return words
+
+
+def flags_of(command):
+    from pipelines.__main__ import main
+
+    with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return sorted(set(re.findall(r"(?m)^  (--\w+)", shown.getvalue())))
+
+
+def _describe(path):
+    name = ".".join(path.with_suffix("").parts).removesuffix(".__init__")
+    module, described = importlib.import_module(name), {}
+    for own in _defined(ast.parse(path.read_text())):
+        if own not in vars(module):
+            continue
+        value = vars(module)[own]
+        is_ours = getattr(value, "__module__", None) == name
+        described[own] = parameters(value) if is_ours and callable(value) else None
+        if is_ours and inspect.isclass(value):
+            for member, raw in vars(value).items():
+                if not member.startswith(("_", "model_config")):
+                    is_method = inspect.isroutine(raw) and hasattr(getattr(value, member), "__name__")
+                    described[f"{own}.{member}"] = parameters(getattr(value, member)) if is_method else None
+    return name, described
+
+
+def _defined(tree):
+    names = []
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            names.append(node.name)
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            names += [
+                each.id for each in ast.walk(node) if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)
+            ]
+    return [name for name in names if not name.startswith("_")]
+
+
+if __name__ == "__main__":
+    paths = [
+        path for top in ("formats", "model", "transforms", "pipelines") for path in sorted(Path(top).rglob("*.py"))
+    ]
+    entries = [("flags", {command: flags_of(command) for command in COMMANDS}), *map(_describe, paths)]
+    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries) + "\n}")

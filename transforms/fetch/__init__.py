@@ -1,0 +1,1 @@
+"""Bringing a recording to this machine, from a site or a bucket."""

@@ -1,0 +1,67 @@
+"""yt-dlp, set up once and used for one download after another."""
+
+import contextlib
+import io
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from transforms.work.options import FetchOptions
+
+# yt-dlp's own messages quote URLs whole, so they go nowhere; failures arrive as exceptions.
+_SILENT = logging.Logger("yt-dlp", logging.CRITICAL + 1)
+
+ProgressHook = Callable[[dict[str, Any]], None]
+
+
+class YtDlpPool:
+    """Setting up a `YoutubeDL` costs as much as transcribing several seconds, so idle ones are kept."""
+
+    def __init__(self, options: FetchOptions, cookies: str | None) -> None:
+        self._options, self._cookies = options, cookies
+        self._idle: list[tuple[Any, list[ProgressHook]]] = []
+
+    @contextlib.contextmanager
+    def borrow(self, folder: Path, on_progress: ProgressHook, uses_cache: bool) -> Iterator[Any]:
+        """One that has failed is dropped, so that a retry starts with new connections and cookies."""
+        try:
+            downloader, hooks = self._idle.pop()
+        except IndexError:
+            downloader, hooks = self._start()
+        hooks[:] = [on_progress]
+        downloader.params["outtmpl"]["default"] = str(folder).replace("%", "%%") + "/audio.%(ext)s"
+        downloader.params["cachedir"] = None if uses_cache else False
+        try:
+            yield downloader
+        except BaseException:
+            downloader.close()
+            raise
+        self._idle.append((downloader, hooks))
+
+    def _start(self) -> tuple[Any, list[ProgressHook]]:
+        from yt_dlp import YoutubeDL
+
+        # yt-dlp has no way to remove a hook, so it gets one that calls whichever is current.
+        hooks: list[ProgressHook] = []
+        parameters = {
+            "format": "bestaudio/best",
+            "noplaylist": True,
+            "extract_flat": "in_playlist",
+            "playlistend": 2,
+            "fixup": "never",
+            "skip_unavailable_fragments": False,
+            "fragment_retries": self._options.retries,
+            "socket_timeout": self._options.stall_timeout_s,
+            # Small fixed reads keep the progress hook running on a slow connection.
+            "buffersize": 1 << 16,
+            "noresizebuffer": True,
+            "progress_hooks": [lambda status: hooks[0](status)],
+            "proxy": self._options.proxy,
+            # A copy, because yt-dlp rewrites its cookie file.
+            "cookiefile": io.StringIO(self._cookies) if self._cookies else None,
+            "logger": _SILENT,
+            "color": "never",
+            "noprogress": True,
+        }
+        return YoutubeDL(parameters), hooks

@@ -1,0 +1,1 @@
+"""Folders on disk and in buckets, and the records kept in them."""

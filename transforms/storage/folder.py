@@ -1,0 +1,155 @@
+"""Files on local disk, `gs://` and `s3://`. Names are literal, and a write is whole or absent."""
+
+import contextlib
+import errno
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+from formats.atomic import atomic_file, write_atomically
+from formats.errors import RecordingError, UsageError
+from formats.manifest.sources import is_cloud
+from formats.redaction import redacted
+from transforms.storage.buckets import CloudFlags, FileState, GcsBucket, S3Bucket, open_bucket
+
+
+class StorageError(UsageError):
+    """A location cannot be read or written."""
+
+
+@dataclass(frozen=True)
+class Folder:
+    root: str
+    flags: CloudFlags = ()
+
+    @classmethod
+    def at(cls, location: str, flags: CloudFlags = ()) -> "Folder":
+        if "://" in location and not is_cloud(location):
+            raise UsageError(f"{redacted(location)} must be a local path, or start with gs:// or s3://.")
+        return cls(location.rstrip("/") if is_cloud(location) else os.path.abspath(os.path.expanduser(location)), flags)
+
+    @classmethod
+    def holding(cls, location: str, flags: CloudFlags = ()) -> tuple["Folder", str]:
+        """The folder that a file is in, and the file's name."""
+        parent, name = os.path.split(cls.at(location).root)
+        return cls(parent, flags), name
+
+    @property
+    def is_remote(self) -> bool:
+        return is_cloud(self.root)
+
+    def path(self, name: str) -> str:
+        return f"{self.root.rstrip('/')}/{name}"
+
+    def read(self, name: str) -> bytes:
+        """Raises `FileNotFoundError` for a missing file, like the other readers here."""
+        buffer = io.BytesIO()
+        self.copy_out(name, buffer)
+        return buffer.getvalue()
+
+    def read_if_there(self, name: str) -> bytes | None:
+        try:
+            return self.read(name)
+        except FileNotFoundError:
+            return None
+
+    def copy_out(self, name: str, target: IO[bytes]) -> None:
+        with _explained("read", self.path(name)):
+            if not self.is_remote:
+                with open(self.path(name), "rb") as file:
+                    shutil.copyfileobj(file, target)
+            else:
+                self._bucket().copy_out(self._key(name), target)
+
+    def size(self, name: str) -> int:
+        with _explained("read", self.path(name)):
+            return self._bucket().size(self._key(name)) if self.is_remote else os.path.getsize(self.path(name))
+
+    def write(self, name: str, data: bytes, durable: bool = True) -> None:
+        with _explained("write", self.path(name)):
+            if self.is_remote:
+                self._bucket().copy_in(self._key(name), io.BytesIO(data), len(data))
+            else:
+                write_atomically(self.path(name), data, durable)
+
+    def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
+        with _explained("write", self.path(name)), open(local_path, "rb") as source:
+            if self.is_remote:
+                self._bucket().copy_in(self._key(name), source, os.path.getsize(local_path))
+            else:
+                with atomic_file(self.path(name)) as target:
+                    shutil.copyfileobj(source, target)
+
+    def delete(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError), _explained("delete", self.path(name)):
+            self._bucket().delete(self._key(name)) if self.is_remote else os.unlink(self.path(name))
+
+    def listing(self, under: str = "") -> dict[str, FileState]:
+        """Every file in or below a subfolder, by its path from the root."""
+        with _explained("list", self.path(under)):
+            if not self.is_remote:
+                return dict(_local_files(self.root, f"{under}/" if under else ""))
+            skip = len(self._key(""))
+            return {key[skip:]: state for key, state in self._bucket().files(self._key(f"{under}/" if under else ""))}
+
+    def _bucket(self) -> S3Bucket | GcsBucket:
+        return open_bucket(self.root[:2], self.root.split("/")[2], self.flags, os.getpid())
+
+    def _key(self, name: str) -> str:
+        return self.path(name).split("/", 3)[3]
+
+
+class EmptyFolder(Folder):
+    """Stands in for a bucket that must not be contacted: it holds nothing and keeps nothing."""
+
+    def copy_out(self, name: str, target: IO[bytes]) -> None:
+        raise FileNotFoundError(errno.ENOENT, "no such file", self.path(name))
+
+    def write(self, name: str, data: bytes, durable: bool = True) -> None:
+        pass
+
+    def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
+        pass
+
+    def listing(self, under: str = "") -> dict[str, FileState]:
+        return {}
+
+
+def read_file(location: str, flags: CloudFlags = ()) -> bytes:
+    folder, name = Folder.holding(location, flags)
+    return folder.read(name)
+
+
+def _local_files(root: str, prefix: str) -> Iterator[tuple[str, FileState]]:
+    with contextlib.suppress(FileNotFoundError), os.scandir(os.path.join(root, prefix)) as entries:
+        for entry in entries:
+            # Another run may rename its partial file between the listing and the stat.
+            with contextlib.suppress(FileNotFoundError):
+                if entry.is_dir():
+                    yield from _local_files(root, f"{prefix}{entry.name}/")
+                else:
+                    state = entry.stat()
+                    yield prefix + entry.name, FileState(state.st_size, str(state.st_mtime_ns))
+
+
+@contextlib.contextmanager
+def _explained(action: str, location: str) -> Iterator[None]:
+    try:
+        yield
+    except (UsageError, RecordingError):
+        raise
+    except Exception as error:  # The cloud clients share no base class.
+        if action in ("read", "delete") and _is_missing(error):
+            raise FileNotFoundError(errno.ENOENT, "no such file", location) from error
+        raise StorageError(f"Cannot {action} {location}: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def _is_missing(error: Exception) -> bool:
+    response = getattr(error, "response", None)
+    s3_code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+    return (
+        isinstance(error, FileNotFoundError) or s3_code in ("404", "NoSuchKey") or getattr(error, "code", None) == 404
+    )

@@ -1,0 +1,1 @@
+"""What the stages share: their elements, options, counters and progress."""
