@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from model.core.spec import GEOMETRIES, DecodingSettings, ModelSpec
+from model.core.spec import DecodingSettings, ModelSpec
 from model.inference.batching import Batcher, SegmentBatcher
 from model.inference.interface import Transcriber
 from model.inference.runner import NetworkRunner
@@ -23,7 +23,7 @@ class NetworkTranscriber(Transcriber):
         self, network: nn.Module, spec: ModelSpec, device: torch.device, dtype: torch.dtype = torch.float32
     ) -> None:
         self.decoding, self.device, self.dtype = spec.decoding, device, dtype
-        self.geometry = GEOMETRIES[spec.network]
+        self.geometry = spec.geometry
         self.runner: NetworkRunner
         if isinstance(network, PaperNetwork):
             # Numba, which this imports, would add half a second to every start of the compact model.

@@ -26,4 +26,5 @@ COMPARED = {
 }
 
 _NAMES = (*TITLES, *(f"onset_{ms}ms" for ms in ONSET_TOLERANCES_MS), *(f"offset_{ms}ms" for ms in OFFSET_TOLERANCES_MS))
-SCORE_COLUMNS = (*(f"{name}_{part}" for name in _NAMES for part in ("precision", "recall", "f1")), "onset_error_ms")
+_ERRORS = ("onset_error_ms", "velocity_error", "velocity_bias")
+SCORE_COLUMNS = (*(f"{name}_{part}" for name in _NAMES for part in ("precision", "recall", "f1")), *_ERRORS)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from formats.performance import KEY_COUNT
+from model.compact.dynamics import DynamicsHead
 from model.compact.grid_layers import GridConv, StackShifted
 from model.compact.second_pass import NoteReviser, PedalReviser
 from model.core.features import SemitoneSpectra
@@ -42,8 +43,10 @@ class CompactNetwork(nn.Module):
     It has no normalisation layers: batches of three or four clips would give them noisy statistics.
     """
 
-    def __init__(self, width: int = 48, second_pass: bool = False) -> None:
+    def __init__(self, width: int = 48, second_pass: bool = False, dynamics: bool = False) -> None:
         super().__init__()
+        if dynamics and not second_pass:
+            raise ValueError("dynamics needs second_pass")
         self.features = SemitoneSpectra()
         self.stem = GridConv(SemitoneSpectra.CHANNELS, width, frames=3, rows=3, gain=1.4)
         self.row_bias = nn.Parameter(torch.zeros(1, 1, SemitoneSpectra.ROWS, width))
@@ -64,6 +67,7 @@ class CompactNetwork(nn.Module):
         if second_pass:
             self.revise_notes = NoteReviser(width, SemitoneSpectra.CHANNELS)
             self.revise_pedal = PedalReviser(width, 128)
+        self.dynamics = DynamicsHead(self.revise_notes.width) if dynamics else None
         with torch.no_grad():
             self.note_head.bias.copy_(torch.tensor([-5.0, -5.0, -3.0, 0.0]))
             self.pedal_head.bias.copy_(torch.tensor([-3.0, -3.0, 0.0]))
@@ -83,14 +87,16 @@ class CompactNetwork(nn.Module):
         grid = self.merge(history.permute(0, 3, 1, 2)).add_(keys.permute(0, 3, 1, 2)).relu_()
 
         onset, offset, frame, velocity = self.note_head(grid).unbind(1)
-        pedal, drafts = self.pedal_head(context), {}
+        pedal, extras = self.pedal_head(context), {}
         if self.second_pass:
             # The first pass has a loss of its own, since it alone chooses what the second looks at.
-            drafts = {"draft_onset": onset} if self.training else {}
+            extras = {"draft_onset": onset} if self.training else {}
             spectra, grid = spectra.permute(0, 2, 3, 1), grid.permute(0, 2, 3, 1)
-            onset, velocity = self.revise_notes(spectra, grid, onset, velocity)
+            onset, velocity, notes, height = self.revise_notes.revise(spectra, grid, onset, velocity)
+            if self.dynamics:
+                extras["dynamics"] = self.dynamics(notes, height)[:, None].expand(-1, frames, -1).to(onset.dtype)
             pedal = self.revise_pedal(spectra, context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
         outputs = {"onset": onset, "offset": offset, "frame": frame, "velocity": velocity}
         return (
-            outputs | dict(zip(("pedal_onset", "pedal_offset", "pedal_frame"), pedal.split(1, 2), strict=True)) | drafts
+            outputs | dict(zip(("pedal_onset", "pedal_offset", "pedal_frame"), pedal.split(1, 2), strict=True)) | extras
         )

@@ -57,6 +57,7 @@ class NoteReviser(nn.Module):
 
     def __init__(self, grid_width: int, spectrum_channels: int) -> None:
         super().__init__()
+        self.width = _WIDTH
         self.partials = Neighbourhood((-5, -2, 0, 2, 5), (-12, -1, 0, 1, 12, 19, 24, 28, 31, 34))
         self.attack, self.peak = Neighbourhood((-2, 0, 3)), Neighbourhood((0,))
         self.revised = Neighbourhood((-2, -1, 0, 1, 2))
@@ -69,6 +70,12 @@ class NoteReviser(nn.Module):
 
     def forward(self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         """`spectra` and `grid` are [batch, frames, rows, channels]; the logits are [batch, frames, 88]."""
+        return self.revise(spectra, grid, onset, velocity)[:2]
+
+    def revise(
+        self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The revised logits, then the candidates' features and their heights in the first pass."""
         height, frame, key = _highest_peaks(onset.detach().float())
         description = [
             self.partials(spectra, frame, key),
@@ -88,7 +95,7 @@ class NoteReviser(nn.Module):
             logits.flatten(1).scatter_add(1, cells.flatten(1), change.flatten(1).to(logits.dtype)).view(logits.shape)
             for logits, change in zip((onset, velocity), changes.unbind(2), strict=True)
         )
-        return onset, velocity
+        return onset, velocity, notes, height
 
 
 class RelationBias(nn.Module):

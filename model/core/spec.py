@@ -1,17 +1,18 @@
 """All that describes a model apart from its tensors. Nothing here imports torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from formats.config_file import Settings
 
-WEIGHTS_FORMAT_VERSION = 1
+WEIGHTS_FORMAT_VERSION = 2
 
 Threshold = Annotated[float, Field(gt=0, lt=1)]
 Device = Literal["auto", "cpu", "cuda", "mps"]
 Precision = Literal["float32", "bfloat16", "float16"]
+LevelRule = Literal["rms", "tone"]
 
 
 class DecodingSettings(Settings):
@@ -47,6 +48,7 @@ class Geometry:
     margin_frames: int
     levels_input: bool
     pads_to_whole_segments: bool
+    level_rule: LevelRule = "rms"
 
 
 GEOMETRIES = {
@@ -64,3 +66,11 @@ class ModelSpec(Settings):
     decoding: DecodingSettings = DecodingSettings()
     trained_steps: NonNegativeInt | None = None
     """Unknown for the authors' layouts."""
+    level_rule: LevelRule = "rms"
+    """What the network was taught to take as unit level: the whole recording, or only where notes sound."""
+    correct_tuning: bool = False
+    """Whether recordings are brought to A = 440 Hz unless the user says otherwise."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return replace(GEOMETRIES[self.network], level_rule=self.level_rule)

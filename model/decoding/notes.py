@@ -16,7 +16,7 @@ VELOCITY_SCALE = 128
 SHORTEST_EVENT_S = 0.001
 FAINTEST_PEAK = 0.1
 
-_ROLLS = ("onset", "offset", "frame", "velocity")
+_ROLLS = ("onset", "offset", "frame", "velocity", "dynamics")
 # An event's position is key * _KEY_STRIDE + frame, so that one sorted search serves all keys.
 _KEY_STRIDE = 1 << 40
 
@@ -42,7 +42,8 @@ class NoteDecoder:
         if not self._held:
             return Notes.of()
         self._scan(self._held_from + len(self._held["frame"]))
-        position, shift, height, velocity, ends_at_once = self._sorted("onsets")[:, self._is_note()]
+        position, shift, height, velocity, ends_at_once, dynamics = self._sorted("onsets")[:, self._is_note()]
+        velocity = velocity + (dynamics.mean() if len(dynamics) else 0)
         key, frame = np.divmod(position, _KEY_STRIDE)
         onset = np.clip((frame + shift) / self._frame_rate, 0, max(0, duration_s - SHORTEST_EVENT_S))
         end = self._end_frames(position, shift, ends_at_once > 0)
@@ -75,7 +76,9 @@ class NoteDecoder:
         silent = rolls["frame"] <= settings.frame_threshold
         frame, key, shift, height = self._onsets(silent)
         velocity = rolls["velocity"][frame, key] if "velocity" in rolls else np.full(len(frame), 0.5)
-        record("onsets", frame, key, shift, height, velocity, silent[np.minimum(frame + 1, len(silent) - 1), key])
+        dynamics = rolls["dynamics"][frame, 0] - 0.5 if "dynamics" in rolls else np.zeros(len(frame))
+        ends_at_once = silent[np.minimum(frame + 1, len(silent) - 1), key]
+        record("onsets", frame, key, shift, height, velocity, ends_at_once, dynamics)
         record("silences", *_starts(silent))
         if settings.method == "regression" and "offset" in rolls:
             peaks = find_peaks(rolls["offset"], settings.offset_threshold, OFFSET_REACH)

@@ -8,12 +8,11 @@ from typing import Any
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.performance import Array
 from model.core.spec import Geometry
+from model.inference.level import level_of
 
 SEGMENT_SAMPLES = 10 * SAMPLE_RATE
 # A short last segment is rounded up to this, which bounds the number of shapes that kernels are built for.
 _LENGTH_STEP = SAMPLE_RATE // 5
-# Quieter than this is rounding noise; raising it to full level would invent notes.
-_QUIETEST_RMS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ def split(waveform: Waveform, geometry: Geometry) -> Iterator[Segment]:
     step = SEGMENT_SAMPLES if geometry.pads_to_whole_segments else _LENGTH_STEP
     padded = max(1, math.ceil(len(waveform) / step)) * step
     frames = len(waveform) // hop + 1
-    gain = 1 / max(waveform.rms, _QUIETEST_RMS) if geometry.levels_input else 1
+    gain = 1 / level_of(waveform, geometry.level_rule) if geometry.levels_input else 1
     memo: dict[Any, Any] = {}
     for index, first in enumerate(range(0, frames, stride)):
         start, stop = first * hop, min(first * hop + SEGMENT_SAMPLES, padded)

@@ -32,6 +32,8 @@ def note_scores(reference: Notes, estimate: Notes) -> Scores:
     scores = _from_hits(hits, len(reference), len(estimate))
     if len(rows):
         scores["onset_error_ms"] = 1000 * float(np.mean(estimate.onset[columns] - reference.onset[rows]))
+        steps = estimate.velocity[columns] - reference.velocity[rows]
+        scores |= {"velocity_error": float(np.abs(steps).mean()), "velocity_bias": float(steps.mean())}
     return scores
 
 

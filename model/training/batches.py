@@ -8,24 +8,30 @@ from torch import Tensor
 
 from formats.audio.waveform import SAMPLE_RATE
 from formats.performance import Array
+from model.core.spec import LevelRule
+from model.decoding.notes import VELOCITY_SCALE
 from model.training.clips import RecordedClips, RenderedClips
 from model.training.config import TrainingConfig
 from model.training.rendering.acoustics import read_rooms
 from model.training.targets import make_targets, misaligned
 
 
-def clip_sources(config: TrainingConfig) -> list[RenderedClips | RecordedClips]:
+def clip_sources(config: TrainingConfig, level_rule: LevelRule = "rms") -> list[RenderedClips | RecordedClips]:
     rooms, cache = read_rooms(config.rooms), Path(config.output, "audio")
     return [
-        RenderedClips(data, rooms) if data.kind == "rendered" else RecordedClips(data, rooms, cache)
+        RenderedClips(data, rooms, level_rule)
+        if data.kind == "rendered"
+        else RecordedClips(data, rooms, cache, level_rule)
         for data in config.data
     ]
 
 
 class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
-    def __init__(self, config: TrainingConfig, frame_rate: int, levels_input: bool) -> None:
+    def __init__(
+        self, config: TrainingConfig, frame_rate: int, levels_input: bool, level_rule: LevelRule = "rms"
+    ) -> None:
         self._config, self._frame_rate, self._levels_input = config, frame_rate, levels_input
-        self._sources = clip_sources(config)
+        self._sources = clip_sources(config, level_rule)
         weights = np.array([data.weight for data in config.data])
         self._bounds = np.cumsum(weights / weights.sum())[:-1]
 
@@ -44,5 +50,6 @@ class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
         example = make_targets(labels, hops + 1, self._frame_rate, settings)
         for name in ("pedal_onset", "pedal_offset", "pedal_frame"):
             example[f"{name}_mask"] = np.full_like(example[name], clip.pedal_is_known)
+        example["levelled_by"] = np.array(clip.levelled_by / VELOCITY_SCALE, np.float32)
         example["audio"] = (clip.audio / clip.level if self._levels_input else clip.audio).astype(np.float32)
         return example

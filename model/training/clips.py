@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from formats.audio.waveform import SAMPLE_RATE
 from formats.errors import UsageError
 from formats.manifest.dataset import read_pieces
 from formats.performance import Array, Performance
+from model.core.spec import LevelRule
 from model.training.config import RecordedData, RenderedData
-from model.training.recordings import cached_recording, read_score
-from model.training.rendering import acoustics
+from model.training.recordings import CachedRecording, cached_recording, read_score
+from model.training.rendering import acoustics, noises
 from model.training.rendering.pianos import SampleBank, additive_voice
 from model.training.rendering.renderer import Piano
 from model.training.rendering.scores import Score
@@ -26,12 +28,14 @@ _DETUNING_SEMITONES = 0.18
 
 @dataclass(frozen=True)
 class Clip:
-    """Audio, with labels that are extended by the pedal. `level` is the RMS of the whole recording."""
+    """Audio, with labels that are extended by the pedal. `level` is that of the whole recording."""
 
     audio: Array
     labels: Performance
     level: float = 1.0
     pedal_is_known: bool = True
+    levelled_by: float = np.nan
+    """The velocity steps by which levelling made every note seem softer, where that is known."""
 
 
 def _detuning(rng: np.random.Generator) -> float:
@@ -40,6 +44,8 @@ def _detuning(rng: np.random.Generator) -> float:
 
 def _clip_without_notes(length: int, rng: np.random.Generator) -> Clip:
     """A recording of nothing but hiss reaches the network at full level, and one of silence as zeros."""
+    if rng.random() < 0.4:
+        return Clip(noises.applause(length, rng) * np.float32(acoustics.decibels(rng.uniform(-12, 20))), Performance())
     noise = acoustics.coloured_noise(length, max(0, rng.uniform(-0.6, 1.2)), rng) * np.float32(
         rng.choice([0, 0.1, 1, 1])
     )
@@ -47,8 +53,9 @@ def _clip_without_notes(length: int, rng: np.random.Generator) -> Clip:
 
 
 class RenderedClips:
-    def __init__(self, settings: RenderedData, rooms: Sequence[Array]) -> None:
-        self._settings, self._rooms = settings, rooms
+    def __init__(self, settings: RenderedData, rooms: Sequence[Array], level_rule: LevelRule = "rms") -> None:
+        self._settings, self._rooms, self._level_rule = settings, rooms, level_rule
+        self._noises = noises.ActionNoises.from_folder(Path(settings.noises)) if settings.noises else None
         self._scores = [piece.midi for piece in read_pieces(settings.dataset, settings.split)]
         self._parsed: dict[str, Score] = {}
         folders = sorted(path for path in Path(settings.pianos).glob("*") if path.is_dir()) if settings.pianos else []
@@ -57,11 +64,11 @@ class RenderedClips:
         self._banks = [*map(SampleBank.from_folder, folders), *map(SampleBank.from_soundfont, settings.soundfonts)]
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
-        if rng.random() < 0.02:
+        if rng.random() < 0.03:
             return _clip_without_notes(length, rng)
         is_additive = not self._banks or rng.random() < self._settings.additive_share
         voice = additive_voice(rng) if is_additive else self._banks[rng.integers(len(self._banks))].voice(rng)
-        piano = Piano(voice, rng, _detuning(rng))
+        piano = Piano(voice, rng, _detuning(rng), self._noises if rng.random() < 0.5 else None)
 
         attempts = 2 if rng.random() < self._settings.dense_share else 1
         choices = [self._excerpt(length / SAMPLE_RATE, rng) for _ in range(attempts)]
@@ -71,10 +78,13 @@ class RenderedClips:
         audio = piano.render(played, _LEAD_IN_S + length / SAMPLE_RATE, excerpt.pedal_depth)
         # A note's energy is that of about 0.2 s at its opening level.
         energy = 0.2 * np.sum(piano.gains(score.notes.pitch, score.notes.velocity) ** 2)
-        # Only halfway to the piece's own level: the more loudness says about velocity, the steadier the dynamics.
-        level = np.sqrt(_USUAL_LEVEL * np.sqrt(energy / max(score.end, 1))) or 1.0
+        level = float(np.sqrt(energy / max(score.end, 1))) or _USUAL_LEVEL
+        if self._level_rule == "rms":
+            # Only halfway: with no dynamics output, the more loudness says about velocity, the steadier it is.
+            level = float(np.sqrt(_USUAL_LEVEL * level))
         audio = acoustics.with_ambience(audio / np.float32(level), self._rooms, 0.9, rng)[-length:]
-        return Clip(acoustics.with_faults(audio, rng), played.extended_by_pedal().retimed(shift=-_LEAD_IN_S))
+        labels = played.extended_by_pedal().retimed(shift=-_LEAD_IN_S)
+        return Clip(acoustics.with_faults(audio, rng), labels, levelled_by=piano.steps_of(level / _USUAL_LEVEL))
 
     def _excerpt(self, length_s: float, rng: np.random.Generator) -> tuple[Performance, Score]:
         """A whole piece, and a part of it."""
@@ -82,13 +92,23 @@ class RenderedClips:
         if path not in self._parsed:
             self._parsed[path] = read_score(path)
         score = self._parsed[path].varied(rng)
+        if self._settings.velocity_spread and rng.random() < 0.7:
+            score = score.played_harder(round(rng.normal(-2, self._settings.velocity_spread)))
         return score.performance, score.excerpt(_LEAD_IN_S, length_s, rng)
 
 
 class RecordedClips:
-    def __init__(self, settings: RecordedData, rooms: Sequence[Array], cache: Path) -> None:
-        self._settings, self._rooms = settings, rooms
-        pieces = read_pieces(settings.dataset, settings.split, settings.pattern)
+    def __init__(
+        self, settings: RecordedData, rooms: Sequence[Array], cache: Path, level_rule: LevelRule = "rms"
+    ) -> None:
+        self._settings, self._rooms, self._level_rule = settings, rooms, level_rule
+        pieces = [
+            piece
+            for piece in read_pieces(settings.dataset, settings.split, settings.pattern)
+            if not any(fnmatch(piece.name, pattern) for pattern in settings.exclude)
+        ]
+        if not pieces:
+            raise UsageError(f"`exclude` leaves no recordings in {settings.dataset}.")
         self._recordings = [
             cached_recording(piece, cache) for piece in tqdm(pieces, "Preparing audio", leave=False, delay=2)
         ]
@@ -98,23 +118,26 @@ class RecordedClips:
         self._odds = sizes / sizes.sum()
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
+        recording = self._recordings[rng.choice(len(self._recordings), p=self._odds)]
         if not self._settings.augment:
-            return self._cut(length, 0, 0, rng)
+            return self._cut(recording, length, 0, 0, rng)
         lead_in = SAMPLE_RATE
         tuning = _detuning(rng)
-        clip = self._cut(lead_in + length, int(rng.integers(-4, 5)), tuning, rng)
+        clip = self._cut(recording, lead_in + length, int(rng.integers(-4, 5)), tuning, rng)
         audio, labels = clip.audio / np.float32(clip.level), clip.labels
         is_overlaid = rng.random() < self._settings.overlay_share
         if is_overlaid:
-            other = self._cut(lead_in + length, int(rng.integers(-7, 8)), tuning, rng)
+            # From the same recording, so that loudness and velocity keep one relation.
+            other = self._cut(recording, lead_in + length, int(rng.integers(-7, 8)), tuning, rng)
             audio = (audio + other.audio / np.float32(other.level)) * np.float32(0.75)
             labels = Performance(labels.notes.joined(other.labels.notes))
         audio = acoustics.with_faults(acoustics.with_ambience(audio, self._rooms, 0.4, rng)[lead_in:], rng)
         return Clip(audio, labels.retimed(shift=-lead_in / SAMPLE_RATE), pedal_is_known=not is_overlaid)
 
-    def _cut(self, length: int, semitones: int, tuning: float, rng: np.random.Generator) -> Clip:
+    def _cut(
+        self, recording: CachedRecording, length: int, semitones: int, tuning: float, rng: np.random.Generator
+    ) -> Clip:
         """Pitch and tempo change together, as on tape, which leaves no artefacts."""
-        recording = self._recordings[rng.choice(len(self._recordings), p=self._odds)]
         speed = 2 ** ((semitones + tuning) / 12)
         span = int(np.ceil(length * speed))
         latest = max(0, recording.length - span)
@@ -127,4 +150,5 @@ class RecordedClips:
             audio = soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE)
         labels = recording.labels.retimed(1 / speed, -start / SAMPLE_RATE / speed).transposed(semitones)
         audio = np.pad(audio[:length], (0, max(0, length - len(audio))))
-        return Clip(audio, labels.overlapping(-1, length / SAMPLE_RATE + 1), recording.level)
+        level = recording.tone_level if self._level_rule == "tone" else recording.level
+        return Clip(audio, labels.overlapping(-1, length / SAMPLE_RATE + 1), level)

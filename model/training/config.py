@@ -5,9 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from formats.config_file import Settings
-from model.core.spec import Device
+from model.core.spec import Device, LevelRule
 
-Output = Literal["draft_onset", "onset", "offset", "frame", "velocity", "pedal_onset", "pedal_offset", "pedal_frame"]
+Output = Literal[
+    "draft_onset", "onset", "offset", "frame", "velocity", "dynamics", "pedal_onset", "pedal_offset", "pedal_frame"
+]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -23,6 +25,10 @@ class RenderedData(Settings):
     additive_share: Share = 0.15
     dense_share: Share = 0
     """This share of the clips is the busier of two random excerpts."""
+    noises: str | None = None
+    """A folder of recorded pedal and key noises, heard in half of the clips in place of synthetic ones."""
+    velocity_spread: NonNegativeFloat = 0
+    """Whole pieces are played harder or softer, by a draw with this standard deviation in steps."""
 
 
 class RecordedData(Settings):
@@ -33,6 +39,8 @@ class RecordedData(Settings):
     dataset: str
     split: str = "train"
     pattern: str = "*"
+    exclude: tuple[str, ...] = ()
+    """Patterns of MIDI file names to hold out."""
     augment: bool = False
     overlay_share: Share = 0
     near_pedal: bool = False
@@ -66,6 +74,7 @@ class OptimiserSettings(Settings):
 class ValidationSettings(Settings):
     dataset: str
     split: str = "validation"
+    patterns: tuple[str, ...] = ("*",)
     every: PositiveInt = 5000
     pieces: PositiveInt = 20
     seconds: PositiveFloat = 60
@@ -93,6 +102,10 @@ class TrainingConfig(Settings):
     loss_weights: dict[Output, NonNegativeFloat] = {}
     optimiser: OptimiserSettings = OptimiserSettings()
     decoding: dict[str, Any] = {}
+    level_rule: LevelRule | None = None
+    """How the compact network's input is levelled. By default, as for `init_from`."""
+    correct_tuning: bool | None = None
+    """The saved model's own value of this setting. By default, as for `init_from`."""
     validation: ValidationSettings | None = None
     checkpoint_every: PositiveInt = 200
     seed: NonNegativeInt = 0

@@ -17,7 +17,7 @@ from formats.errors import UsageError
 from model.checkpoints.catalogue import WEIGHTS_NAME, locate
 from model.checkpoints.weights import build_network, load_weights
 from model.core.runtime import choose_device, reuse_freed_memory
-from model.core.spec import GEOMETRIES, ModelSpec
+from model.core.spec import ModelSpec
 from model.training.batches import Batches
 from model.training.config import TrainingConfig
 from model.training.trainer import Trainer
@@ -65,14 +65,18 @@ def initial_network(config: TrainingConfig) -> tuple[nn.Module, ModelSpec]:
     # Weights of unknown training count as trained.
     steps = (start_spec.trained_steps or 1) if start else 0
     decoding = start_spec.decoding.model_dump() | config.decoding
-    spec = validated(ModelSpec, {"network": kind, "options": options, "decoding": decoding, "trained_steps": steps})
+    inherited = {"level_rule", "correct_tuning"}
+    habits = start_spec.model_dump(include=inherited) | config.model_dump(include=inherited, exclude_none=True)
+    spec = validated(
+        ModelSpec, {"network": kind, "options": options, "decoding": decoding, "trained_steps": steps} | habits
+    )
     network = build_network(spec)
     try:
         if start and part:
             for name, module in start.named_children():
                 network.get_submodule(name).load_state_dict(module.state_dict())
         elif start:
-            # A second pass that `start` lacks keeps its initial weights.
+            # A part that `start` lacks keeps its initial weights.
             network.load_state_dict(network.state_dict() | start.state_dict())
     except RuntimeError as error:
         raise UsageError(
@@ -89,10 +93,10 @@ def _weights_path(config: TrainingConfig) -> Path:
 
 
 def _run_steps(trainer: Trainer, log: Path) -> None:
-    config, geometry = trainer.config, GEOMETRIES[trainer.spec.network]
+    config, geometry = trainer.config, trainer.spec.geometry
     validation = Validation(config.validation) if config.validation else None
     loader = torch.utils.data.DataLoader(
-        Batches(config, geometry.frame_rate, geometry.levels_input),
+        Batches(config, geometry.frame_rate, geometry.levels_input, geometry.level_rule),
         batch_size=None,
         sampler=range(trainer.step, config.steps),
         num_workers=config.loader_workers,
@@ -120,7 +124,9 @@ def _run_steps(trainer: Trainer, log: Path) -> None:
                     logger.info(
                         "Step %d: %s",
                         trainer.step,
-                        ", ".join(f"{name} {100 * value:.1f}" for name, value in scores.items()),
+                        ", ".join(
+                            f"{name} {value * (100 if 'f1' in name else 1):.1f}" for name, value in scores.items()
+                        ),
                     )
                 with log.open("a") as file:
                     print(json.dumps(entry), file=file)

@@ -1,5 +1,6 @@
 """Training recordings, decoded once into a cache so that a clip is one small read. MAESTRO does not fit in memory."""
 
+import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from formats.errors import RecordingError, UsageError
 from formats.manifest.dataset import Piece
 from formats.midi import read_midi_with_depth
 from formats.performance import Array, Performance
+from model.inference.level import frame_measures, tone_level
 from model.training.rendering.scores import Score
 
 _SAMPLE = np.dtype("<f2")
@@ -31,6 +33,12 @@ class CachedRecording:
     def read(self, start: int, count: int) -> Array:
         samples = np.fromfile(self.path, _SAMPLE, count, offset=_HEADER.itemsize + start * _SAMPLE.itemsize)
         return samples.astype(np.float32) * np.float32(self.level)
+
+    @functools.cached_property
+    def tone_level(self) -> float:
+        size = 1 << 19
+        measures = [frame_measures(self.read(start, size)) for start in range(0, self.length, size)]
+        return tone_level(np.concatenate(measures, axis=1), self.level)
 
 
 def read_labels(path: str) -> Performance:

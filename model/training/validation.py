@@ -14,14 +14,16 @@ from model.training.config import ValidationSettings
 from model.training.recordings import read_labels
 from model.transcriber import NetworkTranscriber
 
-_NOTE_SCORES = ("frame_f1", "note_f1", "note_offset_f1", "note_offset_velocity_f1")
-_PEDAL_SCORES = ("pedal_frame_f1", "pedal_200ms_f1")
+_NOTE_SCORES = ("frame_f1", "note_f1", "note_offset_f1", "note_offset_velocity_f1", "velocity_error", "velocity_bias")
+_PEDAL_SCORES = ("pedal_frame_f1", "pedal_f1", "pedal_200ms_f1")
 
 
 class Validation:
     def __init__(self, settings: ValidationSettings) -> None:
         self.every = settings.every
-        pieces = read_pieces(settings.dataset, settings.split)
+        pieces = [
+            piece for pattern in settings.patterns for piece in read_pieces(settings.dataset, settings.split, pattern)
+        ]
         self._examples = []
         for piece in pieces[:: max(1, len(pieces) // settings.pieces)][: settings.pieces]:
             try:

@@ -26,6 +26,11 @@ def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
         _print_table([f"{kind.title()} tolerance, ms", *map(str, tolerances)], [["F1", *scores]])
     if overall["onset_error_ms"] is not None:
         print(f"\nMean signed onset error: {overall['onset_error_ms']:+.1f} ms (positive is late)")
+    if overall.get("velocity_error") is not None:
+        print(
+            f"Mean velocity error with no fit: {overall['velocity_error']:.1f} steps, "
+            f"of which {overall['velocity_bias']:+.1f} is signed (positive is loud)"
+        )
     if len(compared := comparison_rows(summary)) > 1:
         _print_f1_table(compared, list(COMPARED))
     if swept := sweep_rows(summary):

@@ -107,4 +107,8 @@ def with_faults(audio: Array, rng: np.random.Generator) -> Array:
     if rng.random() < 0.04:
         limit = float(np.abs(audio).max()) * rng.uniform(0.3, 0.8)
         audio = np.clip(audio, -limit, limit)
+    elif rng.random() < 0.07:
+        # Levelling then lifts the whole recording by about what the clipping took.
+        limit = float(np.exp(rng.uniform(np.log(0.6), np.log(2.5))))
+        audio = np.clip(audio, -limit, limit) / np.float32(np.tanh(0.9 * limit))
     return audio

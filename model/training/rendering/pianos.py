@@ -68,7 +68,7 @@ class SampleBank:
     def voice(self, rng: np.random.Generator) -> Voice:
         # Borrowing from nearby keys moves the body's resonances, which makes a new piano of an old one.
         borrowed = rng.uniform(-2, 2) + rng.uniform(-1, 1, 128)
-        hardness = rng.normal(0, 10)
+        hardness = rng.normal(0, 5)
 
         def note(pitch: int, velocity: int, detuning: float, length: int) -> Array:
             distance = (

@@ -7,6 +7,7 @@ from scipy.signal import fftconvolve
 from formats.audio.waveform import SAMPLE_RATE
 from formats.performance import LOWEST_PITCH, Array, PedalDepth, Pedals, Performance
 from model.training.rendering.acoustics import coloured_noise, decibels, rms
+from model.training.rendering.noises import ActionNoises, of_another_piano
 from model.training.rendering.pianos import Voice
 
 _FIRST_UNDAMPED_PITCH = 90
@@ -18,9 +19,11 @@ _INAUDIBLE_NEPERS = 6.0
 class Piano:
     """One instrument. Its touch follows a fit to real recordings: about a third of a decibel per velocity step."""
 
-    def __init__(self, voice: Voice, rng: np.random.Generator, tuning: float = 0) -> None:
+    def __init__(
+        self, voice: Voice, rng: np.random.Generator, tuning: float = 0, noises: ActionNoises | None = None
+    ) -> None:
         """`tuning` is in semitones from A = 440 Hz."""
-        self._voice, self._rng = voice, rng
+        self._voice, self._rng, self._noises = voice, rng, noises
         octaves = (np.arange(128) - 62) / 12
         stretch = rng.uniform(-0.15, 0.3) * octaves**3
         self._detuning = tuning + (stretch + rng.normal(0, rng.uniform(1, 4), 128)) / 100
@@ -37,6 +40,10 @@ class Piano:
         # The log term steepens the curve for the softest notes.
         touch_db = self._db_per_velocity * (0.7 * (velocity - 64) + 0.3 * 64 * np.log(np.maximum(velocity, 1) / 64))
         return decibels(touch_db + self._key_db[pitch])
+
+    def steps_of(self, gain: float) -> float:
+        """The change of velocity that changes a middling note's amplitude by this factor."""
+        return float(20 * np.log10(gain) / self._db_per_velocity)
 
     def render(self, performance: Performance, duration_s: float, pedal_depth: PedalDepth | None = None) -> Array:
         """Audio from time 0. Note offsets are key releases; notes struck before time 0 are left out."""
@@ -94,14 +101,17 @@ class Piano:
     def _action_noise(self, releases: Array, pedals: Pedals, length: int) -> Array:
         """Keys falling back, dampers brushing off the strings, and the pedal's thump."""
         noise = np.zeros(length, np.float32)
-        for times, level_db, decay, rise in (
-            (releases + 0.03, self._rng.uniform(-55, -28), 40, 400),
-            (pedals.onset - 0.04, self._rng.uniform(-55, -26), self._rng.uniform(3, 10), 25),
-            (pedals.offset, self._rng.uniform(-55, -24), 18, 80),
+        real = self._noises
+        for times, level_db, decay, rise, recorded in (
+            (releases + 0.03, self._rng.uniform(-55, -28), 40, 400, real and real.key_releases),
+            (pedals.onset - 0.04, self._rng.uniform(-55, -26), self._rng.uniform(3, 10), 25, real and real.presses),
+            (pedals.offset, self._rng.uniform(-55, -24), 18, 80, real and real.lifts),
         ):
             time = np.arange(int(5 / decay * SAMPLE_RATE), dtype=np.float32) / SAMPLE_RATE
             burst = coloured_noise(len(time), self._rng.uniform(0.7, 1.6), self._rng, self._rng.uniform(50, 400))
             burst *= np.exp(-time * decay) * np.minimum(1, time * rise) / rms(burst)
+            if recorded:
+                burst = of_another_piano(recorded, self._rng)
             for start in times[times >= 0]:
                 _mix(
                     noise,

@@ -25,6 +25,11 @@ class Score:
             score = Score(replace(performance, pedals=Pedals.of()), PedalDepth.of(Pedals.of()))
         return score.retimed(float(np.exp(rng.normal(0, 0.1))))
 
+    def played_harder(self, steps: int) -> Score:
+        notes = self.performance.notes
+        harder = replace(notes, velocity=np.clip(notes.velocity + steps, np.minimum(notes.velocity, 8), 126))
+        return replace(self, performance=replace(self.performance, notes=harder))
+
     def excerpt(self, lead_in_s: float, length_s: float, rng: np.random.Generator) -> Score:
         """From time 0, which is the start of the lead-in."""
         notes, duration_s = self.performance.notes, lead_in_s + length_s
