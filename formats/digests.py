@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from typing import Any
 
 
 def sha256(data: bytes) -> str:
@@ -10,7 +11,12 @@ def sha256(data: bytes) -> str:
 
 def file_sha256(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        return stream_sha256(file)
+
+
+def stream_sha256(file: Any) -> str:
+    """Of an open file, from where it stands."""
+    return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def text_digest(text: str) -> str:

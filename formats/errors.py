@@ -8,6 +8,10 @@ class UsageError(Exception):
     """A run cannot start or go on. The message names the cause and the way forward."""
 
 
+class ModelFault(UsageError):
+    """The device or the model is broken, so no recording is to blame."""
+
+
 class RecordingError(Exception):
     """One recording cannot be used. `reason` is a short code for the metadata."""
 

@@ -1,19 +1,18 @@
 """Standard MIDI files to and from a `Performance`."""
 
 import io
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
 import mido
 import numpy as np
 
-from formats.errors import RecordingError
+from formats.midi_events import DEFAULT_TEMPO, Message, timed_messages
 from formats.performance import Array, Notes, PedalDepth, Pedals, Performance
 
 TICKS_PER_BEAT = 384
-DEFAULT_TEMPO = 500_000
 TICKS_PER_SECOND = TICKS_PER_BEAT * 1_000_000 // DEFAULT_TEMPO
 SUSTAIN_CONTROL = 64
 PEDAL_DOWN_FROM = 64
@@ -21,6 +20,9 @@ DRUM_CHANNEL = 9
 
 # At one tick, releases come before presses, so that a restrike is not cut short by the note before it.
 _PEDAL_UP, _NOTE_OFF, _PEDAL_DOWN, _NOTE_ON = range(4)
+_ALL_NOTES_OFF = (120, 123)
+# What a note gets whose release is written just before it, at the same tick.
+_SHORTEST_NOTE_S = 0.01
 
 
 def midi_bytes(performance: Performance) -> bytes:
@@ -67,67 +69,74 @@ def _tick_spans(onset: Array, offset: Array, number: Array, value: Array) -> lis
 def read_midi(source: bytes | str | PathLike[str]) -> Performance:
     """Read all tracks and channels but the drums as one piano. Offsets are key releases.
 
-    A restrike ends the note before it. A key or pedal that is never released ends with the file.
+    A restrike ends the note before it, and two strikes at once are one note.
+    A key or pedal that is never released ends with the file.
     """
     return read_midi_with_depth(source)[0]
 
 
 def read_midi_with_depth(source: bytes | str | PathLike[str]) -> tuple[Performance, PedalDepth]:
     data = source if isinstance(source, bytes) else Path(source).read_bytes()
-    try:
-        messages = list(_timed_messages(mido.MidiFile(file=io.BytesIO(data), clip=True)))
-    except (OSError, EOFError, ValueError, LookupError, ZeroDivisionError, mido.KeySignatureError) as error:
-        raise RecordingError("unreadable_midi", f"not a readable MIDI file: {str(error) or 'it ends early'}") from error
+    messages = timed_messages(data)
     end = messages[-1][0] if messages else 0.0
-    played = [(time, message) for time, message in messages if getattr(message, "channel", None) != DRUM_CHANNEL]
+    played = [message for message in messages if message[1] < 0xF0 and message[1] & 0xF != DRUM_CHANNEL]
     depth = _pedal_depth(played)
     return Performance(_pair_notes(played, end), _pair_pedals(depth, end)), depth
 
 
-def _timed_messages(file: mido.MidiFile) -> Iterator[tuple[float, mido.Message]]:
-    """Times come from whole ticks since the last tempo change, so rounding does not pile up."""
-    ticked = []
-    for track in file.tracks:
-        tick = 0
-        for message in track:
-            tick += message.time
-            ticked.append((tick, message))
-    ticked.sort(key=lambda item: item[0])
-
-    division = file.ticks_per_beat
-    is_smpte = division < 0
-    tick_s = 1 / (-(division >> 8) * (division & 0xFF)) if is_smpte else DEFAULT_TEMPO / 1e6 / division
-    anchor_tick, anchor_s = 0, 0.0
-    for tick, message in ticked:
-        time = anchor_s + (tick - anchor_tick) * tick_s
-        if message.type == "set_tempo" and not is_smpte:
-            anchor_tick, anchor_s, tick_s = tick, time, message.tempo / 1e6 / division
-        yield time, message
+@dataclass(slots=True)
+class _Strike:
+    onset: float
+    velocity: int
+    release: float | None = None
+    stray_release: float | None = None
+    """One that matched no strike. It counts only if the note has none of its own."""
 
 
-def _pair_notes(messages: list[tuple[float, mido.Message]], end: float) -> Notes:
+def _pair_notes(messages: list[Message], end: float) -> Notes:
     """Each release counts for the latest strike of its key, so overlapping notes last to the last release."""
-    rows: list[list[float]] = []
-    latest: dict[int, list[float]] = {}
-    unreleased: Counter[int] = Counter()
-    for time, message in messages:
-        if message.type not in ("note_on", "note_off"):
-            continue
-        pitch = message.note
-        if message.type == "note_on" and message.velocity:
-            if pitch in latest:
-                latest[pitch][1] = min(latest[pitch][1], time)
-            latest[pitch] = [time, end, pitch, message.velocity]
-            rows.append(latest[pitch])
-            unreleased[pitch] += 1
-        elif unreleased[pitch]:
-            latest[pitch][1] = time
-            unreleased[pitch] -= 1
+    strikes: dict[int, list[_Strike]] = defaultdict(list)
+    unreleased: Counter[tuple[int, int]] = Counter()
+    last_stray: dict[int, float] = {}
+    for time, status, number, value in messages:
+        kind, channel = status >> 4, status & 0xF
+        if kind == 9 and value:
+            own = strikes[number]
+            if own and own[-1].onset == time:
+                own[-1].velocity, own[-1].release = max(own[-1].velocity, value), None
+            else:
+                own.append(
+                    _Strike(
+                        time, value, stray_release=time + _SHORTEST_NOTE_S if last_stray.get(number) == time else None
+                    )
+                )
+            unreleased[channel, number] += 1
+        elif kind in (8, 9) and unreleased[channel, number]:
+            strikes[number][-1].release = time
+            unreleased[channel, number] -= 1
+        elif kind in (8, 9):
+            last_stray[number] = time
+            if strikes[number] and strikes[number][-1].stray_release is None:
+                strikes[number][-1].stray_release = time
+        elif kind == 0xB and number in _ALL_NOTES_OFF:
+            for pitch, own in strikes.items():
+                if unreleased.pop((channel, pitch), 0) and own[-1].release is None:
+                    own[-1].release = time
+    rows = []
+    for pitch, own in strikes.items():
+        for strike, restrike in zip(own, [*(later.onset for later in own[1:]), np.inf], strict=False):
+            release = next(time for time in (strike.release, strike.stray_release, end) if time is not None)
+            rows.append((strike.onset, min(release, restrike), pitch, strike.velocity))
     return Notes.of(*np.array(rows).reshape(-1, 4).T)
 
 
-def _pedal_depth(messages: list[tuple[float, mido.Message]]) -> PedalDepth:
-    moves = [(time, message.value) for time, message in messages if message.is_cc(SUSTAIN_CONTROL)]
+def _pedal_depth(messages: list[Message]) -> PedalDepth:
+    """The deepest of the channels' pedals."""
+    moves, depths = [], {}
+    for time, status, number, value in messages:
+        if status >> 4 == 0xB and number == SUSTAIN_CONTROL:
+            depths[status] = value
+            moves.append((time, max(depths.values())))
     return PedalDepth(*np.array(moves).reshape(-1, 2).T)
 
 

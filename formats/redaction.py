@@ -11,9 +11,10 @@ _SECRET = re.compile(rf"(?<=[?&;#])({_SIGNATURE_NAMES}|{_SECRET_NAMES})=[^&\s#]*
 
 
 def redacted(text: str) -> str:
-    return _SECRET.sub(r"\1=***", _USER_INFO.sub("", text)) if "://" in text or "?" in text else text
+    may_hold_any = ("://" in text or "?" in text) and ("=" in text or "@" in text)
+    return _SECRET.sub(r"\1=***", _USER_INFO.sub("", text)) if may_hold_any else text
 
 
 def without_signature(url: str) -> str:
     """What identifies the file. It may still hold secrets, so store only its digest."""
-    return _SIGNATURE.sub(r"\1=", _USER_INFO.sub("", url))
+    return _SIGNATURE.sub(r"\1=", _USER_INFO.sub("", url)) if "=" in url or "@" in url else url

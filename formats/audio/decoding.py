@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import re
+import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +18,18 @@ import soxr
 from av.container import InputContainer
 from numpy.typing import ArrayLike
 
+from formats.atomic import scratch_folder
 from formats.audio import truncation
+from formats.audio.chunks import sample_chunk
+from formats.audio.containers import (
+    PROMPT_S,
+    chapters_of,
+    choose_track,
+    decoder_for,
+    open_container,
+    open_file,
+    player_start_s,
+)
 from formats.audio.excerpt import WHOLE, Excerpt
 from formats.audio.media_files import is_media
 from formats.audio.signal_meter import SignalMeter
@@ -24,15 +37,12 @@ from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.errors import RecordingError
 from formats.performance import Array
 
-# Playlist-like formats (HLS, DASH, concat) are left out: they make the decoder open other files and URLs.
-_SAFE_OPTIONS = {
-    "format_whitelist": "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,eac3,flac,flv,matroska,mov,mp3,mpc,mpc8,mpeg,"
-    "mpegts,mpegvideo,ogg,rm,tta,w64,wav,wv",
-    "protocol_whitelist": "none",
-}
 _BLOCK_SAMPLES = 1 << 15
 _LONGEST_JITTER_S = 0.1
 _LARGEST_SAMPLE = 1e6
+# No codec packs music tighter than this, so a header that implies it is wrong.
+_FEWEST_BYTES_PER_S = 500
+_TAG = re.compile(rb"ID3[\x02-\x04]\x00|TAG[ -~\0]{30}|APETAGEX|LYRICSBEGIN")
 
 
 @dataclass
@@ -44,6 +54,10 @@ class DecodedAudio:
     sample_rate: int = 0
     channels: int = 0
     damage: dict[str, str] = field(default_factory=dict)
+    track: int = 1
+    track_count: int = 1
+    chapters: list[tuple[float, str]] = field(default_factory=list)
+    """The start and the title of each."""
 
 
 def decode_audio(
@@ -52,14 +66,37 @@ def decode_audio(
     max_duration_s: float = math.inf,
     checkpoint: Callable[[], None] = lambda: None,
     rate: int = SAMPLE_RATE,
+    track: int | None = None,
+    fills_gaps: bool = True,
 ) -> DecodedAudio:
-    """Raises `RecordingError` if there is no audio to be had. `checkpoint` runs often and may raise to stop."""
-    with _open(path) as file:
-        audio = _Decoding(file, excerpt, max_duration_s, checkpoint, DecodedAudio(Waveform(rate=rate))).run({})
+    """Raises `RecordingError` if there is no audio to be had. `checkpoint` runs often and may raise to stop.
+
+    Without `fills_gaps`, a jump in the timestamps is taken for a splice rather than for lost sound.
+    """
+
+    def run(downmix: dict[int, Array]) -> DecodedAudio:
+        audio = DecodedAudio(Waveform(rate=rate))
+        return _Decoding(file, excerpt, max_duration_s, checkpoint, audio, track, fills_gaps).run(downmix)
+
+    with open_file(path) as file:
+        audio = run({})
         if weights := audio.meter.better_downmix():
             audio.waveform.close()
-            audio = _Decoding(file, excerpt, max_duration_s, checkpoint, DecodedAudio(Waveform(rate=rate))).run(weights)
+            audio = run(weights)
     return audio
+
+
+def decode_stream(source: bytes | bytearray | memoryview | IO[bytes], rate: int = SAMPLE_RATE) -> DecodedAudio:
+    """A media file's bytes, or an open file from where it stands. It need not be seekable."""
+    with scratch_folder() as scratch:
+        with (scratch / "audio").open("wb") as copy:
+            if isinstance(source, bytes | bytearray | memoryview):
+                copy.write(source)
+            elif isinstance(source.read(0), bytes):
+                shutil.copyfileobj(source, copy)
+            else:
+                raise ValueError("the file is open as text; open it with 'rb'")
+        return decode_audio(scratch / "audio", rate=rate)
 
 
 def read_samples(path: str | os.PathLike[str]) -> Array:
@@ -89,7 +126,7 @@ def decode_array(samples: ArrayLike, sample_rate: int, rate: int = SAMPLE_RATE) 
 
 def media_suffix(path: Path) -> str:
     """A suffix that marks the file as media. Raises `RecordingError` if it is not."""
-    with _open(path) as file, _open_container(file) as container:
+    with open_file(path) as file, open_container(file) as container:
         candidates = [path.suffix, *(f".{name}" for name in container.format.name.split(","))]
     return next(filter(is_media, candidates), ".mka")
 
@@ -107,42 +144,6 @@ def _downmixed(block: Array, downmix: dict[int, Array]) -> Array:
     return mono
 
 
-def _open(path: str | os.PathLike[str]) -> IO[bytes]:
-    try:
-        if os.path.exists(path) and not os.path.isfile(path):
-            raise RecordingError("not_a_file", f"{path} is a folder or a device, not a file")
-        if not os.path.getsize(path):
-            raise RecordingError("empty_file", "the file has no bytes")
-        return open(path, "rb")
-    except FileNotFoundError as error:
-        raise RecordingError("not_found", f"no such file: {path}") from error
-    except (OSError, ValueError) as error:
-        raise RecordingError("unreadable", f"cannot read the file: {error}") from error
-
-
-class _ForgivingFile:
-    """FFmpeg expects -1 from a seek that damaged headers send out of range; an exception would abort it."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self.read, self.tell, self.name = file.read, file.tell, ascii(os.path.basename(file.name))[1:-1]
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        try:
-            return self._file.seek(offset, whence)
-        except (OSError, ValueError):
-            return -1
-
-
-def _open_container(file: IO[bytes]) -> InputContainer:
-    file.seek(0)
-    try:
-        return av.open(_ForgivingFile(file), "r", container_options=dict(_SAFE_OPTIONS), metadata_errors="replace")
-    except av.FFmpegError as error:
-        detail = f"not a known audio or video format, or its header is damaged ({error.strerror})"
-        raise RecordingError("not_audio", detail) from error
-
-
 @dataclass
 class _Decoding:
     """One pass over a file."""
@@ -152,20 +153,27 @@ class _Decoding:
     max_duration_s: float
     checkpoint: Callable[[], None]
     audio: DecodedAudio
+    track: int | None
+    fills_gaps: bool
     position_s: float = 0.0
+    lead_s: float = 0.0
 
     def run(self, downmix: dict[int, Array]) -> DecodedAudio:
-        with _open_container(self.file) as container:
-            stream = container.streams.best("audio")
-            if not isinstance(stream, av.AudioStream):
-                raise RecordingError("no_audio_stream", "the file has no audio track")
-            stated_s = truncation.stated_duration_s(self.file, container, stream)
-            self._check_length(min(stated_s or 0, self.excerpt.end_s) - self.excerpt.start_s)
+        chunk = sample_chunk(self.file)
+        with open_container(self.file) as container:
+            stream, tracks = choose_track(container, self.track), [each.index for each in container.streams.audio]
+            self.audio.track, self.audio.track_count = tracks.index(stream.index) + 1, len(tracks)
+            self.audio.chapters = chapters_of(container)
+            stated_s = None if chunk.is_open_ended else truncation.stated_duration_s(self.file, container, stream)
+            if stated_s and stated_s * _FEWEST_BYTES_PER_S < os.fstat(self.file.fileno()).st_size:
+                self._check_length(min(stated_s, self.excerpt.end_s) - self.excerpt.start_s)
             blocks = self._within_excerpt(self._blocks(container, stream))
             for rate, run in itertools.groupby(blocks, key=lambda item: item[0]):
                 self._resample((block for _, block in run), rate, downmix)
         if self.position_s < self.excerpt.end_s:
-            self._check_ending(stated_s)
+            self._check_ending(stated_s and stated_s + self.lead_s)
+            if chunk.is_followed_by_a_file:
+                self.audio.damage["truncated"] = "another file is joined on after this one's samples, and was not read"
         return self.audio
 
     def _resample(self, blocks: Iterator[Array], rate: int, downmix: dict[int, Array]) -> None:
@@ -195,7 +203,7 @@ class _Decoding:
 
     def _blocks(self, container: InputContainer, stream: av.AudioStream) -> Iterator[tuple[int, Array]]:
         """(rate, [samples, channels]). The rate and layout may change midway, as in joined MP3s."""
-        frames = self._gapless(self._frames(container, stream))
+        frames = self._gapless(self._frames(container, stream), player_start_s(container, stream))
         for (rate, layout, name), run in itertools.groupby(frames, lambda f: (f.sample_rate, f.layout, f.format.name)):
             # Most lossy codecs give planar floats, which then pass as they are.
             is_planar = name == "fltp" and layout.nb_channels <= 2
@@ -210,14 +218,15 @@ class _Decoding:
 
     def _frames(self, container: InputContainer, stream: av.AudioStream) -> Iterator[av.AudioFrame]:
         # A bad packet counts only if audio follows it: tags at the end of a sound file also fail to decode.
-        failure = None
+        failure, decoder = None, decoder_for(self.file, stream)
         try:
             for packet in container.demux(stream):
                 self.checkpoint()
                 try:
-                    frames = packet.decode()
+                    frames = decoder.decode(packet)
                 except av.FFmpegError as error:
-                    failure = error.strerror
+                    # Files that are joined end to end keep their tags between them.
+                    failure = failure if _TAG.search(bytes(packet)) else error.strerror
                     continue
                 if frames and failure:
                     self.audio.damage["damaged_audio"] = f"some packets could not be decoded ({failure})"
@@ -225,17 +234,20 @@ class _Decoding:
         except (av.FFmpegError, IndexError) as error:
             self.audio.damage["damaged_audio"] = f"decoding stopped early ({error})"
 
-    def _gapless(self, frames: Iterator[av.AudioFrame]) -> Iterator[av.AudioFrame]:
-        """Silence stands in for lost packets, so that the notes after them keep their times."""
+    def _gapless(self, frames: Iterator[av.AudioFrame], start_s: float | None) -> Iterator[av.AudioFrame]:
+        """Silence stands in for lost packets and for a late start, so that the notes after them keep their times."""
         due_s = None
-        for frame in frames:
-            time_s, rate = frame.time, frame.sample_rate
+        for index, frame in enumerate(frames):
+            time_s, rate, missing_s = frame.time, frame.sample_rate, 0.0
             frame.pts = None
-            if time_s is not None and due_s is not None and time_s - due_s > _LONGEST_JITTER_S:
-                self.audio.damage["damaged_audio"] = f"{time_s - due_s:.1f} s are missing at {due_s:.1f} s"
-                missing = round((time_s - due_s) * rate)
-                for start in range(0, missing, _BLOCK_SAMPLES):
-                    yield _silence_like(frame, min(_BLOCK_SAMPLES, missing - start))
+            if time_s is not None and start_s is not None and not index:
+                missing_s = self.lead_s = time_s - start_s if time_s - start_s > PROMPT_S else 0
+            elif self.fills_gaps and time_s is not None and due_s is not None and time_s - due_s > _LONGEST_JITTER_S:
+                missing_s = time_s - due_s
+                self.audio.damage["damaged_audio"] = f"{missing_s:.1f} s are missing at {due_s:.1f} s"
+            missing = round(missing_s * rate)
+            for start in range(0, missing, _BLOCK_SAMPLES):
+                yield _silence_like(frame, min(_BLOCK_SAMPLES, missing - start))
             due_s = None if time_s is None else time_s + frame.samples / rate
             yield frame
 

@@ -2,10 +2,13 @@
 
 import os
 import posixpath
+from collections.abc import Iterator
 
 MEDIA_SUFFIXES = frozenset(
-    ".3gp .aac .ac3 .aif .aifc .aiff .amr .ape .au .avi .caf .dsf .flac .flv .m4a .m4b .m4v .mka .mkv .mov .mp2 .mp3 "
-    ".mp4 .mpeg .mpg .mts .oga .ogg .ogv .opus .ts .tta .w64 .wav .weba .webm .wma .wmv .wv".split()
+    ".3g2 .3ga .3gp .3gpp .aac .ac3 .adts .aif .aifc .aiff .amr .ape .asf .au .avi .awb .bwf .caf .divx .dsf .dts "
+    ".eac3 .ec3 .f4a .f4v .flac .flv .m2a .m2t .m2ts .m4a .m4b .m4r .m4v .mka .mkv .mov .mp1 .mp2 .mp3 .mp4 .mpa .mpc "
+    ".mpe .mpeg .mpg .mpga .mts .mxf .oga .ogg .ogm .ogv .ogx .opus .qt .ra .rf64 .rm .rmvb .snd .spx .tod .ts .tta "
+    ".vob .w64 .wav .wave .weba .webm .wma .wmv .wv".split()
 )
 
 
@@ -15,11 +18,11 @@ def is_media(name: str) -> bool:
 
 def media_files(folder: str) -> list[str]:
     """Relative paths of the audio and video in and under a folder, without hidden ones."""
-    found = []
+    return sorted(filter(is_media, visible_files(folder)))
+
+
+def visible_files(folder: str) -> Iterator[str]:
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
         prefix = os.path.relpath(parent, folder).replace(os.sep, "/")
-        found += [
-            posixpath.normpath(f"{prefix}/{name}") for name in names if is_media(name) and not name.startswith(".")
-        ]
-    return sorted(found)
+        yield from (posixpath.normpath(f"{prefix}/{name}") for name in names if not name.startswith("."))

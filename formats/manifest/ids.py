@@ -35,8 +35,12 @@ def assign_ids(wanted: Mapping[str, str], settled: Mapping[str, str]) -> dict[st
     """
     names = {key: safe_name(name) for key, name in wanted.items() if key not in settled}
     uses = Counter(map(folded, [*settled.values(), *names.values()]))
-    fresh = {key: name if uses[folded(name)] == 1 else f"{name}-{key[:10]}" for key, name in names.items()}
+    fresh = {key: name if uses[folded(name)] == 1 else clashing_id(name, key) for key, name in names.items()}
     return {key: settled.get(key) or fresh[key] for key in wanted}
+
+
+def clashing_id(name: str, key: str) -> str:
+    return f"{name}-{key[:10]}"
 
 
 def folded(name: str) -> str:

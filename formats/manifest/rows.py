@@ -3,8 +3,10 @@
 import contextlib
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+import posixpath
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
@@ -12,18 +14,28 @@ from formats.audio.excerpt import WHOLE, Excerpt
 from formats.corpus.records import Verdict
 from formats.errors import RecordingError, UsageError
 from formats.manifest import giantmidi
-from formats.manifest.sources import Source, is_path_or_url, looks_like_source, parse_source, path_source, printable
+from formats.manifest.source_column import SourceColumn, find_source_column
+from formats.manifest.sources import (
+    Source,
+    has_shared_time,
+    is_path_or_url,
+    parse_source,
+    path_source,
+    printable,
+    split_time_range,
+)
+from formats.manifest.tables import manifest_table
+from formats.manifest.time_columns import TimeChoice, TimeColumns, find_time_columns
 from formats.redaction import redacted
 from formats.table.cells import parse_time
+from formats.table.code_pages import likeliest_code_page
 from formats.table.delimited import CODE_PAGES, UnknownEncoding
-from formats.table.reading import NoHeader, Table, column_key, from_rows, read_table
+from formats.table.reading import Table, check_row_count, column_key
 
-SOURCE_COLUMNS = (
-    *("source", "path", "audio", "audio_path", "audio_filename", "audio_file", "file", "filename", "filepath"),
-    *("url", "audio_url", "youtube_url", "video_url", "link", "uri", "youtube_id", "video_id"),
+# In a table of other files, `track` is a number on an album.
+_MAY_HOLD_TRACKS = frozenset(
+    ".avi .m2ts .m4a .m4v .mka .mkv .mov .mp4 .mpeg .mpg .mts .mxf .ogg .ogv .ts .vob .webm .wmv".split()
 )
-_START_COLUMNS = ("start", "start_s", "start_time")
-_END_COLUMNS = ("end", "end_s", "end_time")
 
 
 @dataclass(slots=True)
@@ -36,6 +48,16 @@ class Row:
     excerpt: Excerpt = WHOLE
     verdict: Verdict | None = None
     """Set if the manifest alone settles that the row is not transcribed."""
+    track: int | None = None
+    stated_length_s: float | None = None
+    """Of the whole recording."""
+    shares_file: bool = False
+    """Another row takes another track of the same recording."""
+
+    @property
+    def label(self) -> str:
+        """What tells it from other parts of its source."""
+        return self.excerpt.label + (f"_track{self.track}" if self.shares_file and self.track is not None else "")
 
 
 @dataclass(frozen=True)
@@ -45,98 +67,172 @@ class Manifest:
     """The user's own columns."""
 
 
+@dataclass(frozen=True)
+class ManifestReader:
+    """A manifest whose rows are made as they are asked for, since a million of them would fill a gigabyte."""
+
+    table: Table
+    base: str
+    source: SourceColumn | None
+    """None for a folder."""
+    times: TimeColumns = field(default_factory=TimeColumns)
+    remarks: tuple[str, ...] = ()
+    raw_names: dict[int, str] = field(default_factory=dict)
+    """File names that are not Unicode, by their line."""
+
+    def __len__(self) -> int:
+        return len(self.table.lines)
+
+    def whole(self) -> Manifest:
+        return Manifest(list(self), self.table)
+
+    def __iter__(self) -> Iterator[Row]:
+        table, column = self.table, self.source
+        if not column:
+            names = (name for piece in table.data.to_batches(2048) for name in piece["source"].to_pylist())
+            for line, name in enumerate(names, 1):
+                yield Row(line, path_source(self.raw_names.get(line, name), self.base))
+            return
+        track_column = table.name_of("audio_track", "track")
+        shared = self._with_several_tracks(column.name, track_column) if track_column else set()
+        for line, cell, name, audio_name, excerpt, stated_s, track, exclusion in zip(
+            table.lines,
+            table.cells(column.name),
+            table.cells(table.name_of("id")),
+            giantmidi.each_audio_name(table),
+            self.times.excerpts(table),
+            self.times.stated_lengths(table),
+            table.cells(track_column),
+            giantmidi.each_exclusion(table),
+            strict=True,
+        ):
+            shown = redacted(cell)
+            row = Row(
+                line, Source(shown, "", cell, shown), redacted(name or audio_name), audio_name, stated_length_s=stated_s
+            )
+            try:
+                if cell:
+                    self._locate(row, cell, column, excerpt)
+                    row.track = (
+                        _track(track, row.source.location, column_key(track_column or "") != "track") if track else None
+                    )
+                    row.shares_file = (cell, excerpt) in shared
+                else:
+                    row.verdict = Verdict("skipped", "no_source", f"line {line} has no {column.name}")
+            except RecordingError as error:
+                row.verdict = Verdict("failed", error.reason, f"line {line}: {error.detail}")
+            if exclusion:
+                row.verdict = Verdict("skipped", "not_selected", exclusion)
+            yield row
+
+    def report(self, excerpt_count: int) -> list[str]:
+        """What a run says of how it read the manifest."""
+        if not self.source:
+            return list(self.remarks)
+        used = {"source": self.source.name + self.source.suffix} | self.times.used
+        columns = ", ".join(f"{kind} from {name!r}" for kind, name in used.items())
+        lines = [
+            f"Manifest: {columns}; {excerpt_count:,} of {len(self):,} rows are excerpts.",
+            *self.remarks,
+            *self.times.warnings,
+        ]
+        if shared := sum(map(has_shared_time, self.table.cells(self.source.name))):
+            lines.append(
+                f"{shared:,} links carry a time (t=), which is ignored: the whole recording is taken. "
+                "For an excerpt, write #t=start,end, or add start and end columns."
+            )
+        return lines
+
+    def _locate(self, row: Row, cell: str, column: SourceColumn, excerpt: Excerpt | RecordingError) -> None:
+        place, start, end = split_time_range(cell)
+        is_video_id = column.is_all_video_ids or (
+            column.holds_video_ids and not is_path_or_url(place) and len(place) == 11
+        )
+        row.source = parse_source(place + column.suffix, self.base, is_video_id, may_be_video_id=False)
+        if isinstance(excerpt, RecordingError):
+            raise excerpt
+        row.excerpt = Excerpt(parse_time(start, 0), parse_time(end, math.inf)) if end and excerpt == WHOLE else excerpt
+        if row.excerpt.end_s <= row.excerpt.start_s:
+            raise RecordingError("bad_range", f"in #t=, the end {end!r} is not after the start {start!r}")
+
+    def _with_several_tracks(self, sources: str, tracks: str) -> set[object]:
+        asked: dict[object, set[str]] = defaultdict(set)
+        table = self.table
+        for cell, excerpt, track in zip(
+            table.cells(sources), self.times.excerpts(table), table.cells(tracks), strict=True
+        ):
+            if column_key(tracks) != "track" or _may_hold_tracks(cell):
+                asked[cell, excerpt].add(track)
+        return {part for part, own in asked.items() if len(own) > 1}
+
+
+def _may_hold_tracks(location: str) -> bool:
+    return posixpath.splitext(location.partition("?")[0])[1].lower() in _MAY_HOLD_TRACKS
+
+
+def _track(cell: str, location: str, is_surely_audio_track: bool) -> int | None:
+    if cell.isdecimal() and len(cell) < 6:
+        return int(cell) if is_surely_audio_track or _may_hold_tracks(location) else None
+    if is_surely_audio_track:
+        raise RecordingError("bad_track", f"the audio track {cell!r} is not a number from 1")
+    return None
+
+
+def open_folder(files: Sequence[str], base: str) -> ManifestReader:
+    check_row_count(len(files))
+    names = list(map(printable, files))
+    raw_names = {line: file for line, (file, name) in enumerate(zip(files, names, strict=True), 1) if file != name}
+    table = Table(pa.table({"source": pa.array(names, pa.string())}), range(1, len(files) + 1))
+    return ManifestReader(table, base, None, raw_names=raw_names)
+
+
 def folder_manifest(files: Sequence[str], base: str) -> Manifest:
-    rows = [Row(line, path_source(file, base)) for line, file in enumerate(files, 1)]
-    return Manifest(rows, Table(pa.table({"source": [printable(file) for file in files]}), range(1, len(rows) + 1)))
+    return open_folder(files, base).whole()
 
 
 def parse_manifest(data: bytes, base: str, encoding: str | None = None, source_column: str | None = None) -> Manifest:
     """`base` is the folder that relative paths start from."""
+    return open_manifest(data, base, encoding, source_column, TimeChoice()).whole()
+
+
+def open_manifest(
+    data: bytes, base: str, encoding: str | None, source_column: str | None, times: TimeChoice
+) -> ManifestReader:
+    def read_as(page: str | None) -> ManifestReader:
+        table = manifest_table(data, base, page, source_column)
+        source = find_source_column(table, source_column, base)
+        if (
+            column_key(source.name) == "audioperformance"
+            and table.name_of("maestro_audio_performance")
+            and times == TimeChoice()
+        ):
+            remark = (
+                "This is ASAP's table, whose start and end are in MAESTRO's audio, not in its own. They are not used."
+            )
+            return ManifestReader(table, base, source, remarks=(remark,))
+        return ManifestReader(table, base, source, find_time_columns(table, times))
+
+    def noting(page: str) -> ManifestReader:
+        manifest = read_as(page)
+        remark = f"The manifest is not Unicode, and is read as {page}. If its text looks wrong, pass --encoding."
+        return replace(manifest, remarks=(*manifest.remarks, remark))
+
     try:
-        return _parse(data, base, encoding, source_column)
+        return read_as(encoding)
     except UnknownEncoding:
-        # A code page is safe to infer when the accented file names exist under one reading alone.
+        if encoding or not (likeliest := likeliest_code_page(data)):
+            raise
+        manifest = noting(likeliest)
+        if all((row.source.shown + row.name + row.audio_name).isascii() for row in manifest):
+            return manifest
+        # Paths settle it if the accented ones exist under one reading alone.
         readings = []
-        for page in () if encoding else CODE_PAGES:
+        for page in CODE_PAGES:
             with contextlib.suppress(UsageError):
-                manifest = _parse(data, base, page, source_column)
-                accented = [row.source.location for row in manifest.rows if not row.source.shown.isascii()]
+                manifest = noting(page)
+                accented = [row.source.location for row in manifest if not row.source.shown.isascii()]
                 if accented and all(map(os.path.exists, accented)):
                     readings.append(manifest)
         if readings and all(reading.table.data.equals(readings[0].table.data) for reading in readings):
             return readings[0]
         raise
-
-
-def _parse(data: bytes, base: str, encoding: str | None, source_column: str | None) -> Manifest:
-    names = (source_column,) if source_column else SOURCE_COLUMNS
-    table = _read(data, names, encoding)
-    column = _source_column(table, names)
-    is_video_id = column_key(column) in ("youtubeid", "videoid")
-    cells = zip(
-        table.lines,
-        table.text(column),
-        table.text("id"),
-        giantmidi.audio_names(table),
-        table.text(*_START_COLUMNS),
-        table.text(*_END_COLUMNS),
-        giantmidi.exclusions(table),
-        strict=True,
-    )
-    rows = []
-    for line, cell, name, audio_name, start, end, exclusion in cells:
-        shown = redacted(cell)
-        row = Row(line, Source(shown, "", cell, shown), redacted(name or audio_name), audio_name)
-        try:
-            if cell:
-                row.source = parse_source(cell, base, is_video_id)
-                row.excerpt = _excerpt(start, end)
-            else:
-                row.verdict = Verdict("skipped", "no_source", f"line {line} has no {column}")
-        except RecordingError as error:
-            row.verdict = Verdict("failed", error.reason, f"line {line}: {error.detail}")
-        if exclusion:
-            row.verdict = Verdict("skipped", "not_selected", exclusion)
-        rows.append(row)
-    return Manifest(rows, table)
-
-
-def _read(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
-    sources, others = set(map(column_key, names)), set(map(column_key, ("id", *_START_COLUMNS, *_END_COLUMNS)))
-
-    def header_score(cells: Sequence[str]) -> int:
-        keys = set(map(column_key, cells))
-        return len(keys & (sources | others)) if keys & sources and not any(map(is_path_or_url, cells)) else 0
-
-    try:
-        return read_table(data, header_score, encoding)
-    except NoHeader as error:
-        listed = [(line, [text]) for line, text in error.lines if not text.startswith("#")]
-        if listed and looks_like_source(listed[0][1][0].strip()):
-            return from_rows([(0, [names[0]]), *listed])
-        raise UsageError(f"{error}. {_naming_advice(names)}" if error.lines else str(error)) from error
-
-
-def _source_column(table: Table, names: Sequence[str]) -> str:
-    """Beside a `url`, a `source` may only say where the recording came from, so the cells decide."""
-    present = [column for name in names if (column := table.name_of(name))]
-    if not present:
-        raise UsageError(f"its columns are {', '.join(table.data.column_names)}. {_naming_advice(names)}")
-    if len(present) == 1:
-        return present[0]
-    return max(present, key=lambda column: sum(map(looks_like_source, table.text(column))))
-
-
-def _naming_advice(names: Sequence[str]) -> str:
-    return (
-        f"No column is named {names[0]!r}: rename the one that holds the paths or URLs, or pass --source_column NAME."
-    )
-
-
-def _excerpt(start: str, end: str) -> Excerpt:
-    if not start and not end:
-        return WHOLE
-    excerpt = Excerpt(parse_time(start, 0), parse_time(end, math.inf))
-    if excerpt.end_s <= excerpt.start_s:
-        raise RecordingError("bad_range", f"the end {end!r} is not after the start {start!r}")
-    return excerpt

@@ -19,6 +19,8 @@ _YOUTUBE_URL = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 _WATCH_URL = "https://www.youtube.com/watch?v="
+_TIME_RANGE = re.compile(r"#t=(?:npt:)?([\d:.]*)(?:,|%2C)([\d:.]+)$", re.IGNORECASE)
+_SHARED_TIME = re.compile(r"[?&#](t|start|end|time_continue)=(npt:)?(\d{1,6}[hms:.]?){1,4}(?<!\d{7})(&|#|$)")
 _SCHEME = re.compile(r"([A-Za-z][\w+.-]+)://")
 
 
@@ -53,6 +55,10 @@ def is_path_or_url(cell: str) -> bool:
     return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell))
 
 
+def is_youtube_url(cell: str) -> bool:
+    return bool(_YOUTUBE_URL.match(cell))
+
+
 def looks_like_source(cell: str) -> bool:
     return is_path_or_url(cell) or is_youtube_id(cell)
 
@@ -72,7 +78,7 @@ def youtube_source(video_id: str) -> Source:
     return Source(url, url, url, video_id)
 
 
-def parse_source(cell: str, base: str, is_video_id: bool = False) -> Source:
+def parse_source(cell: str, base: str, is_video_id: bool = False, may_be_video_id: bool = True) -> Source:
     """`base` is the absolute folder or bucket prefix that relative paths start from."""
     if len(cell) > 1 and cell[0] == cell[-1] == '"':
         cell = cell[1:-1]
@@ -81,9 +87,22 @@ def parse_source(cell: str, base: str, is_video_id: bool = False) -> Source:
         return Source(redacted(cell), video.location, video.canonical, video.stem)
     if match := _SCHEME.match(cell):
         return _url_source(cell, match[1].lower(), base)
-    if is_video_id or (is_youtube_id(cell) and not os.path.exists(os.path.join(base, cell))):
+    if is_video_id or (may_be_video_id and is_youtube_id(cell) and not os.path.exists(os.path.join(base, cell))):
         return youtube_source(cell)
     return path_source(cell, base)
+
+
+def split_time_range(cell: str) -> tuple[str, str, str]:
+    """A source without its `#t=start,end`, and those two times. A lone start is not a range."""
+    match = _TIME_RANGE.search(cell) if "#" in cell else None
+    if not match or not is_path_or_url(cell[: match.start()]):
+        return cell, "", ""
+    return cell[: match.start()], match[1], match[2]
+
+
+def has_shared_time(cell: str) -> bool:
+    """Whether it is a link that starts playing partway, as one copied from a player does."""
+    return "=" in cell and bool(_SHARED_TIME.search(cell)) and is_path_or_url(cell)
 
 
 def _url_source(cell: str, scheme: str, base: str) -> Source:

@@ -84,11 +84,10 @@ def split_rows(text: str, score: HeaderScore) -> NumberedRows | None:
     separator, lines = separators[index], lines[index:]
     if separator not in heads[index]:
         return [(number, [_unquoted(line)]) for number, line in lines]
-    if separator == "\t":
-        bare = [(number, line.split("\t")) for number, line in lines]
-        if not _is_quoted(bare, text):
-            return bare
-    return _quoted_rows(text, lines[0][0], separator)
+    first_line = lines[0][0]
+    bare = [(number, line.split("\t")) for number, line in lines] if separator == "\t" else None
+    del lines  # It is as large as the rows that follow.
+    return bare if bare and not _is_quoted(bare, text) else _quoted_rows(text, first_line, separator)
 
 
 def _cells(line: str, separator: str) -> list[str]:

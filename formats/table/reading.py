@@ -2,18 +2,25 @@
 
 import datetime
 import io
+import itertools
 import json
 import re
 import warnings
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from formats.errors import UsageError
 from formats.table.delimited import HeaderScore, NumberedRows, best_header, decode_text, numbered_lines, split_rows
+
+MOST_ROWS = 5_000_000
+_CELLS_AT_ONCE = 2048
+_GUARD = r"'('*[=+\-@])"
 
 
 def column_key(name: str) -> str:
@@ -39,17 +46,19 @@ class Table:
 
     def text(self, *wanted: str) -> list[str]:
         """A column's trimmed cells; all empty if the table lacks it."""
-        return self._cells(self.name_of(*wanted))
+        return list(self.cells(self.name_of(*wanted)))
 
     def first_text(self, *wanted: str) -> list[str]:
         """Like `text`, for a column that only describes: of two with one name, the first will do."""
         names = (name for key in map(column_key, wanted) for name in self.data.column_names if column_key(name) == key)
-        return self._cells(next(names, None))
+        return list(self.cells(next(names, None)))
 
-    def _cells(self, name: str | None) -> list[str]:
+    def cells(self, name: str | None) -> Iterator[str]:
+        """Like `text`, as a stream, for a name as the table spells it."""
         if name is None:
-            return [""] * len(self.lines)
-        return [_as_text(value).strip().strip("\u200b\ufeff") for value in self.data[name].to_pylist()]
+            return itertools.repeat("", len(self.lines))
+        pieces = (self.data[name].slice(start, _CELLS_AT_ONCE) for start in range(0, len(self.lines), _CELLS_AT_ONCE))
+        return (_as_text(value).strip().strip("\u200b\ufeff") for piece in pieces for value in piece.to_pylist())
 
 
 class NoHeader(UsageError):
@@ -62,6 +71,7 @@ def read_table(data: bytes, score: HeaderScore, encoding: str | None = None) -> 
     """The content decides the format, since GiantMIDI's `.csv` files are not CSV."""
     if data.startswith(b"PAR1"):
         try:
+            check_row_count(pq.read_metadata(pa.BufferReader(data)).num_rows)
             table = pq.read_table(pa.BufferReader(data))
         except (pa.ArrowException, OSError) as error:
             raise UsageError(f"the Parquet file is damaged ({error})") from error
@@ -70,12 +80,34 @@ def read_table(data: bytes, score: HeaderScore, encoding: str | None = None) -> 
         return _from_workbook(data, score)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise UsageError("this is an old .xls or an encrypted workbook; save it as .xlsx or CSV")
+    check_text_size(data)
     text = decode_text(data, encoding)
     if re.match(r'\s*(\[\s*)?\{\s*["}]', text):
         return _from_json(text)
     if rows := split_rows(text, score):
-        return from_rows(rows)
+        return _unguarded(from_rows(rows)) if re.search(_GUARD, text) else from_rows(rows)
     raise NoHeader(numbered_lines(text))
+
+
+def _unguarded(table: Table) -> Table:
+    """Without the apostrophe that keeps a cell from being a formula."""
+    columns = [pc.replace_substring_regex(column, f"^{_GUARD}", r"\1") for column in table.data.columns]
+    return Table(pa.table(columns, names=table.data.column_names), table.lines)
+
+
+def is_text(data: bytes) -> bool:
+    return not data.startswith((b"PAR1", b"PK\3\4", b"\xd0\xcf\x11\xe0"))
+
+
+def check_text_size(data: bytes) -> None:
+    """Before any parsing, so that the refusal is quick."""
+    is_indented_json = re.match(rb"\W*[\[{]\s*\n", data[:200])
+    check_row_count(0 if is_indented_json else max(data.count(b"\n"), data.count(b"\r")) - 1)
+
+
+def check_row_count(count: int) -> None:
+    if count > MOST_ROWS:
+        raise UsageError(f"it has {count:,} rows, and the limit is {MOST_ROWS:,}. Make several corpora of it.")
 
 
 def from_rows(rows: NumberedRows) -> Table:
@@ -100,7 +132,7 @@ def from_rows(rows: NumberedRows) -> Table:
             while name in columns:
                 name += "_"
             columns[name] = pa.array(cells, pa.string())
-    return Table(pa.table(columns), lines)
+    return Table(pa.table(columns), array("q", lines))
 
 
 def _as_text(value: Any) -> str:
@@ -131,6 +163,7 @@ def _from_json(text: str) -> Table:
     for line, record in numbered:
         if not isinstance(record, dict):
             raise UsageError(f"entry {line} is not a JSON object")
+    check_row_count(len(numbered))
     names = dict.fromkeys(name for _, record in numbered for name in record)
     columns = {name: _json_column([record.get(name) for _, record in numbered]) for name in names}
     return Table(pa.table(columns), [line for line, _ in numbered])

@@ -96,7 +96,7 @@ def test_the_column_that_holds_sources_wins():
     ("data", "message"),
     [
         ("", "it is empty"),
-        ("name,take\nx,a.wav\n", "'name,take'.*--source_column"),
+        ("name,take\nx,first\n", "name, take.*--source_column"),
         ("id,source\na,b,c.wav\n", "line 2 has 3 cells"),
         ('id,source\n"a,a.wav\nb,b.wav\n', "line 2 has a stray or unclosed quote"),
         ("source,Source\na.wav,b.wav\n", "have the same name"),
