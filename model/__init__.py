@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from formats.old_names import keep_old_names
 
 if TYPE_CHECKING:
-    from model.core.spec import Device, Precision
+    from model.core.spec import Device, Offsets, Precision
     from model.inference.interface import Transcriber
 
 keep_old_names(__name__)
@@ -22,13 +22,17 @@ def load(
     precision: Precision = "float32",
     batch_size: int | None = None,
     decoding: Mapping[str, Any] | None = None,
+    overlap_s: float | None = None,
+    offsets: Offsets | None = None,
+    correct_tuning: bool | None = None,
 ) -> Transcriber:
     """Load `compact`, `paper`, `transkun`, `auto`, or weights at a path or URL.
 
-    `decoding` changes some of the model's own `DecodingSettings`.
+    `decoding` changes some of the model's own `DecodingSettings`. The arguments after it are `Adjustments`.
     """
     # Imported here so that `import model.scoring.metrics` and `--help` need no torch.
     from model.checkpoints.catalogue import locate
     from model.loading import load_located
 
-    return load_located(locate(os.fspath(name)), device, precision, batch_size, decoding or {})
+    adjustments = {"overlap_s": overlap_s, "offsets": offsets, "correct_tuning": correct_tuning}
+    return load_located(locate(os.fspath(name)), device, precision, batch_size, decoding or {}, adjustments)

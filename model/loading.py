@@ -4,35 +4,43 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from formats.config_file import validated
-from formats.errors import UsageError
+from formats.errors import ModelFault, UsageError
 from model.checkpoints.catalogue import LocatedModel
 from model.checkpoints.weights import load_weights
-from model.core.runtime import choose_device, choose_dtype
-from model.core.spec import DecodingSettings, Device, Precision
+from model.core.devices import describe, versions
+from model.core.runtime import choose_device, choose_dtype, release_freed_memory
+from model.core.spec import Adjustments, DecodingSettings, Device, Precision
 from model.inference.interface import Transcriber
-from model.transcriber import NetworkTranscriber
+from model.inference.probe import misfit
+from model.transcriber import transcriber_for
 
 logger = logging.getLogger(__name__)
 
+_LARGE_WEIGHTS_BYTES = 30_000_000
+
 
 def load_located(
-    located: LocatedModel, device: Device, precision: Precision, batch_size: int | None, decoding: Mapping[str, Any]
+    located: LocatedModel,
+    device: Device,
+    precision: Precision,
+    batch_size: int | None,
+    decoding: Mapping[str, Any],
+    adjustments: Mapping[str, Any] | None = None,
 ) -> Transcriber:
-    chosen_device = choose_device(device)
-    if located.name == "transkun":
-        if decoding or batch_size or precision != "float32":
-            raise UsageError("Transkun has no thresholds or batch size, and runs in float32. Remove those settings.")
-        from model.transkun.transcriber import TranskunTranscriber
-
-        return TranskunTranscriber(located.path, chosen_device)
-
-    network, spec = load_weights(located.path)
-    if spec.trained_steps == 0:
-        raise UsageError(f"{located.name} holds untrained weights. Train them first, or use --model compact.")
-    settings = validated(DecodingSettings, spec.decoding.model_dump() | dict(decoding))
-    spec = spec.model_copy(update={"decoding": settings})
-    transcriber = NetworkTranscriber(network, spec, chosen_device, choose_dtype(precision, chosen_device))
+    wanted, chosen_device = validated(Adjustments, adjustments or {}), choose_device(device)
+    try:
+        transcriber = _checked(located, chosen_device, choose_dtype(precision, chosen_device), decoding)
+    except ModelFault as fault:
+        if device != "auto" or chosen_device.type != "mps":
+            raise
+        logger.warning("%s The CPU is used instead.", fault)
+        return load_located(located, "cpu", precision, batch_size, decoding, adjustments)
+    transcriber.adjust(wanted)
+    if located.path.stat().st_size > _LARGE_WEIGHTS_BYTES:
+        release_freed_memory()
     if batch_size:
         transcriber.runner.batch_size = batch_size
     if not transcriber.gives_pedal:
@@ -40,3 +48,33 @@ def load_located(
     if not transcriber.gives_notes:
         logger.warning("%s holds only the pedal network, so transcriptions have no notes.", located.name)
     return transcriber
+
+
+def _checked(
+    located: LocatedModel, device: torch.device, dtype: torch.dtype, decoding: Mapping[str, Any]
+) -> Transcriber:
+    """On a GPU or in reduced precision, it must first give what float32 on the CPU gives."""
+    if device.type == "cpu" and dtype == torch.float32:
+        return _build(located, device, dtype, decoding)
+    wanted = _build(located, torch.device("cpu"), torch.float32, decoding).probe()
+    try:
+        transcriber = _build(located, device, dtype, decoding)
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ModelFault(f"The model cannot be loaded on {describe(device)}: {error}. This is {versions()}.") from error
+    if difference := misfit(transcriber.probe(), wanted):
+        raise transcriber.runner.fault(difference)
+    return transcriber
+
+
+def _build(located: LocatedModel, device: torch.device, dtype: torch.dtype, decoding: Mapping[str, Any]) -> Transcriber:
+    if located.name == "transkun":
+        if decoding:
+            raise UsageError(f"Transkun has no thresholds. Remove {', '.join(decoding)}.")
+        from model.transkun.transcriber import TranskunTranscriber
+
+        return TranskunTranscriber(located.path, device, dtype)
+    network, spec = load_weights(located.path)
+    if spec.trained_steps == 0:
+        raise UsageError(f"{located.name} holds untrained weights. Train them first, or use --model compact.")
+    settings = validated(DecodingSettings, spec.decoding.model_dump() | dict(decoding))
+    return transcriber_for(network, spec.model_copy(update={"decoding": settings}), device, dtype)

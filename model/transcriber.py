@@ -1,6 +1,8 @@
 """The paper's networks and the compact one, behind the interface that every model has."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import nn
@@ -24,7 +26,8 @@ class NetworkTranscriber(Transcriber):
     ) -> None:
         self.decoding, self.device, self.dtype = spec.decoding, device, dtype
         self.geometry = spec.geometry
-        self.runner: NetworkRunner
+        self.overlap_s = 2 * self.geometry.margin_frames / self.geometry.frame_rate
+        self.correct_tuning, self._stopped_within_s = spec.correct_tuning, spec.stopped_within_s
         if isinstance(network, PaperNetwork):
             # Numba, which this imports, would add half a second to every start of the compact model.
             from model.paper.fast import FastPaperRunner
@@ -35,4 +38,17 @@ class NetworkTranscriber(Transcriber):
             self.runner = NetworkRunner(network, device, dtype, _COMPACT_SEGMENT_BYTES)
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
-        return SegmentBatcher(self.runner, self.geometry, [self.decoding, *other_decodings])
+        geometry = replace(self.geometry, margin_frames=round(self.overlap_s * self.geometry.frame_rate / 2))
+        return self.adjusted(
+            SegmentBatcher(self.runner, geometry, [self.decoding, *other_decodings], self._stopped_within_s)
+        )
+
+
+def transcriber_for(
+    network: nn.Module, spec: ModelSpec, device: torch.device, dtype: torch.dtype = torch.float32
+) -> Transcriber:
+    if spec.network != "liang":
+        return NetworkTranscriber(network, spec, device, dtype)
+    from model.baselines.liang_transcriber import LiangNetwork, LiangTranscriber
+
+    return LiangTranscriber(cast(LiangNetwork, network), spec, device, dtype)

@@ -8,10 +8,10 @@ from pathlib import Path
 from formats.errors import UsageError, suggestion
 from formats.redaction import redacted
 from model.checkpoints.weights_cache import WeightsUnavailable, download_weights, paper_checkpoint
+from model.core.assets import ASSETS
 
 logger = logging.getLogger(__name__)
 
-ASSETS = Path(__file__).parents[1] / "assets"
 WEIGHTS_NAME = "weights.safetensors"
 NAMES = ("auto", "compact", "paper", "transkun")
 

@@ -21,6 +21,10 @@ _HEADER_KEY = "piano_corpus"
 
 def build_network(spec: ModelSpec) -> nn.Module:
     try:
+        if spec.network == "liang":
+            from model.baselines.liang import LiangNetwork
+
+            return LiangNetwork(**spec.options)
         return CompactNetwork(**spec.options) if spec.network == "compact" else PaperNetwork(**spec.options)
     except (TypeError, ValueError) as error:
         raise UsageError(f"Bad options for the {spec.network} network: {error}") from error

@@ -3,6 +3,8 @@
 import base64
 import http.client
 import os
+import re
+import time
 import urllib.parse
 import urllib.request
 from collections.abc import Callable
@@ -25,6 +27,9 @@ CACHE_VARIABLE = "PIANO_CORPUS_CACHE"
 
 _AUTHORS_COPY = "~/piano_transcription_inference_data/note_F1=0.9677_pedal_F1=0.9186.pth"
 _TIMEOUT_S = 15
+_RETRIES, _FIRST_WAIT_S = 3, 1.0
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_USER_AGENT = "piano-corpus (downloading model weights)"
 
 
 class WeightsUnavailable(UsageError):
@@ -67,15 +72,49 @@ def cached_weights(source: str, sha256: str | None, fetch: Callable[[IO[bytes]],
 
 
 def _download(url: str, file: IO[bytes]) -> None:
+    """Goes on from where a broken connection stopped. A host that never answered is not waited for."""
+    version, failures, furthest, has_answered = "", 0, 0, False
+    while True:
+        try:
+            with urllib.request.urlopen(_request(url, file.tell(), version), timeout=_TIMEOUT_S) as response:
+                has_answered, version = (
+                    True,
+                    response.headers.get("ETag") or response.headers.get("Last-Modified") or "",
+                )
+                return _receive(response, file)
+        except (OSError, http.client.HTTPException) as error:
+            status = getattr(error, "code", None)
+            failures, furthest = 1 if file.tell() > furthest else failures + 1, max(furthest, file.tell())
+            is_passing = status in _PASSING_STATUSES if status else has_answered or _was_cut_off(error)
+            if not is_passing or failures > _RETRIES:
+                raise
+        time.sleep(_FIRST_WAIT_S * 2 ** (failures - 1))
+
+
+def _was_cut_off(error: Exception) -> bool:
+    return isinstance(getattr(error, "reason", error), ConnectionResetError)
+
+
+def _request(url: str, start: int, version: str) -> urllib.request.Request:
     parts = urllib.parse.urlsplit(url)
-    request = urllib.request.Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl())
+    # Sites often refuse Python's own user agent.
+    headers = {"User-Agent": _USER_AGENT} | ({"Range": f"bytes={start}-"} if start else {})
+    if start and version and not version.startswith("W/"):
+        headers["If-Range"] = version
+    request = urllib.request.Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl(), headers=headers)
     if parts.username:
         login = urllib.parse.unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
         request.add_unredirected_header("Authorization", f"Basic {base64.b64encode(login).decode()}")
-    with urllib.request.urlopen(request, timeout=_TIMEOUT_S) as response:
-        size = int(response.headers.get("Content-Length") or 0)
-        with tqdm(desc="Downloading weights", total=size or None, unit="B", unit_scale=True) as bar:
-            while block := response.read(1 << 18):
-                bar.update(file.write(block))
+    return request
+
+
+def _receive(response: http.client.HTTPResponse, file: IO[bytes]) -> None:
+    part = re.match(r"bytes (\d+)-", response.headers.get("Content-Range") or "") if response.status == 206 else None
+    start = file.seek(min(int(part[1]), file.tell()) if part else 0)
+    file.truncate()
+    size = start + int(response.headers.get("Content-Length") or 0)
+    with tqdm(desc="Downloading weights", initial=start, total=size or None, unit="B", unit_scale=True) as bar:
+        while block := response.read1(1 << 18):
+            bar.update(file.write(block))
     if file.tell() < size:
         raise OSError(f"the download stopped after {file.tell()} of {size} bytes")

@@ -2,9 +2,11 @@
 
 import ctypes
 import functools
+import gc
 import logging
 import os
 import platform
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +15,7 @@ from typing import TypeVar
 import torch
 
 from formats.errors import UsageError
+from model.core.devices import why_no_cuda
 from model.core.spec import Device, Precision
 
 logger = logging.getLogger(__name__)
@@ -20,6 +23,7 @@ logger = logging.getLogger(__name__)
 _RESULT = TypeVar("_RESULT")
 # Dataflow mounts the GPU driver here, where an image other than ours may not look for it.
 _DATAFLOW_DRIVER = "/usr/local/nvidia/lib64/libcuda.so.1"
+_SWITCH_INTERVAL_S = 0.0002
 _changing_threads = threading.Lock()
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -28,12 +32,14 @@ def choose_device(wanted: Device) -> torch.device:
     if os.path.exists(_DATAFLOW_DRIVER):
         ctypes.CDLL(_DATAFLOW_DRIVER, ctypes.RTLD_GLOBAL)
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    why = why_no_cuda() if wanted in ("auto", "cuda") and not available["cuda"] else None
     if wanted == "auto":
+        if why:
+            logger.warning("There is an NVIDIA card, but it cannot be used: %s", why)
         return torch.device(next(name for name, is_there in available.items() if is_there))
     if not available.get(wanted):
-        raise UsageError(
-            f"The device {wanted} is not available to torch {torch.__version__}. Use --device cpu or auto."
-        )
+        cause = f": {why}" if why else f" to torch {torch.__version__}."
+        raise UsageError(f"The device {wanted} is not available{cause} Use --device cpu or auto.")
     return torch.device(wanted)
 
 
@@ -66,6 +72,8 @@ def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
         torch.set_flush_denormal(True)
         started.wait()
 
+    # Each thread needs the interpreter between operations, and by default would wait 5 ms for any other that has it.
+    sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_INTERVAL_S))
     pool = ThreadPoolExecutor(cores, purpose)
     with _changing_threads:
         callers_threads = torch.get_num_threads()
@@ -99,3 +107,10 @@ def reuse_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
         # This keeps each thread's own heaps. One heap for all would be fragmented by the notes that pile up in it.
         mallopt(_M_TOP_PAD, 1 << 27)
+
+
+def release_freed_memory() -> None:
+    """After loading, whose copies of the weights would otherwise stay in a heap that inference does not use."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

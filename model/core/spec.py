@@ -12,6 +12,7 @@ WEIGHTS_FORMAT_VERSION = 2
 Threshold = Annotated[float, Field(gt=0, lt=1)]
 Device = Literal["auto", "cpu", "cuda", "mps"]
 Precision = Literal["float32", "bfloat16", "float16"]
+Offsets = Literal["sounding", "key_release"]
 LevelRule = Literal["rms", "tone"]
 
 
@@ -40,6 +41,17 @@ class DecodingSettings(Settings):
     """A note still sounding ends one frame before its key is struck again, rather than at the strike."""
 
 
+class Adjustments(Settings):
+    """Settings that every model takes, and that a corpus keeps. Each defaults to the model's own."""
+
+    overlap_s: NonNegativeFloat | None = None
+    """Seconds that neighbouring segments share. Less is faster. The models' own: paper 5, compact 1, transkun 8."""
+    offsets: Offsets | None = None
+    """Whether a note ends when its sound stops or when its key is released. Only transkun hears releases."""
+    correct_tuning: bool | None = None
+    """Bring each recording to A = 440 Hz before the model hears it."""
+
+
 @dataclass(frozen=True)
 class Geometry:
     """How a network wants its audio: 10 s segments, of which each inner edge is dropped."""
@@ -61,7 +73,7 @@ class ModelSpec(Settings):
     """Stored in the header of a weights file."""
 
     format_version: int = WEIGHTS_FORMAT_VERSION
-    network: Literal["compact", "paper"]
+    network: Literal["compact", "paper", "liang"]
     options: dict[str, Any] = {}
     decoding: DecodingSettings = DecodingSettings()
     trained_steps: NonNegativeInt | None = None
@@ -70,7 +82,10 @@ class ModelSpec(Settings):
     """What the network was taught to take as unit level: the whole recording, or only where notes sound."""
     correct_tuning: bool = False
     """Whether recordings are brought to A = 440 Hz unless the user says otherwise."""
+    stopped_within_s: NonNegativeFloat = 0
+    """A note that ends this soon after the pedal lifts is taken to end at the lift."""
 
     @property
     def geometry(self) -> Geometry:
-        return replace(GEOMETRIES[self.network], level_rule=self.level_rule)
+        # Liang's networks learn from clips like the paper's, and cut their own segments.
+        return replace(GEOMETRIES["paper" if self.network == "liang" else self.network], level_rule=self.level_rule)

@@ -16,6 +16,7 @@ from formats.performance import Array, Performance
 from model.core.spec import DecodingSettings, Geometry
 from model.decoding.notes import NoteDecoder
 from model.decoding.pedals import PedalDecoder
+from model.inference.probe import probe_sound
 from model.inference.segments import Segment, split
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Job:
     rejected_peaks: Array | None = None
     error: Exception | None = None
     inference_s: float = 0.0
+    second_opinion: Job | None = None
 
 
 class Batcher(abc.ABC):
@@ -55,32 +57,48 @@ class Batcher(abc.ABC):
         return iter(())
 
 
+class StreamDecoder(abc.ABC):
+    """One recording's activations, in order, to its performances."""
+
+    @abc.abstractmethod
+    def feed(self, activations: Activations) -> None: ...
+
+    @abc.abstractmethod
+    def finish(self, duration_s: float) -> list[Performance]: ...
+
+    def rejected_peaks(self) -> Array | None:
+        return None
+
+
 @dataclass(eq=False)
 class _OpenJob:
     job: Job
-    decoders: list[tuple[NoteDecoder, PedalDecoder]]
+    decoder: StreamDecoder
 
 
 _Batch = list[tuple[_OpenJob, Segment]]
 
 
-class SegmentBatcher(Batcher):
+class PipelinedBatcher(Batcher):
     """The runner works in other threads, on later batches, while this one decodes the earlier ones."""
 
-    def __init__(self, runner: NetworkRunner, geometry: Geometry, decodings: Sequence[DecodingSettings]) -> None:
+    def __init__(self, runner: NetworkRunner, frame_rate: float) -> None:
         super().__init__()
-        self._runner, self._geometry, self._decodings = runner, geometry, decodings
+        self._runner, self._frame_rate = runner, frame_rate
         # Enough to keep the runner busy while the caller writes a recording out.
         self._most_running = 2 if runner.concurrency == 1 else 4 * runner.concurrency
         self._filling: _Batch = []
         self._running: deque[tuple[_Batch, Future[tuple[list[Activations | Exception], float]]]] = deque()
 
+    @abc.abstractmethod
+    def segments(self, waveform: Waveform) -> Iterator[Segment]: ...
+
+    @abc.abstractmethod
+    def decoder(self) -> StreamDecoder: ...
+
     def add(self, job: Job) -> Iterator[Job]:
-        rate = self._geometry.frame_rate
-        opened = _OpenJob(
-            job, [(NoteDecoder(settings, rate), PedalDecoder(settings, rate)) for settings in self._decodings]
-        )
-        for segment in split(job.waveform, self._geometry):
+        opened = _OpenJob(job, self.decoder())
+        for segment in self.segments(job.waveform):
             if job.error and not segment.is_last:
                 continue
             self._filling.append((opened, segment))
@@ -109,14 +127,27 @@ class SegmentBatcher(Batcher):
         started = time.perf_counter()
         return self._run(batch), time.perf_counter() - started
 
-    def _run(self, batch: _Batch) -> list[Activations | Exception]:
+    def _run(self, batch: _Batch, may_repeat: bool = True) -> list[Activations | Exception]:
+        """A recording is blamed only if it fails twice by itself, with a model that works in between."""
         try:
             return list(self._runner.run([segment for _, segment in batch]))
-        except Exception as error:  # Whatever it is, only the recording that causes it may fail.
+        except Exception as error:
             owners = dict.fromkeys(opened for opened, _ in batch)
-            if len(owners) == 1:
+            if len(owners) == 1 and not may_repeat:
+                if self._runner.is_to_blame(error):
+                    raise self._runner.fault(error) from error
                 return [error] * len(batch)
-        return [result for owner in owners for result in self._run([entry for entry in batch if entry[0] is owner])]
+        if len(owners) > 1:
+            return [result for owner in owners for result in self._run([entry for entry in batch if entry[0] is owner])]
+        self.probe(batch[0][0].job.waveform.rate)
+        return self._run(batch, may_repeat=False)
+
+    def probe(self, rate: int) -> Activations:
+        """The outputs for a known sound. Raises `ModelFault` if there are none."""
+        try:
+            return self._runner.run([next(self.segments(probe_sound(rate)))])[0]
+        except Exception as error:
+            raise self._runner.fault(error) from error
 
     def _collect(self) -> Iterator[Job]:
         batch, future = self._running.popleft()
@@ -133,17 +164,51 @@ class SegmentBatcher(Batcher):
                 yield job
 
     def _decode(self, opened: _OpenJob, segment: Segment, activations: Activations) -> None:
-        job, duration_s = opened.job, opened.job.waveform.duration_s
-        for notes, pedals in opened.decoders:
-            notes.feed(activations)
-            pedals.feed(activations)
+        job = opened.job
+        opened.decoder.feed(activations)
         if segment.is_last:
-            job.performances = [
-                Performance(notes.finish(duration_s), pedals.finish(duration_s)) for notes, pedals in opened.decoders
-            ]
-            job.rejected_peaks = opened.decoders[0][0].rejected_peaks()
+            job.performances = opened.decoder.finish(job.waveform.duration_s)
+            job.rejected_peaks = opened.decoder.rejected_peaks()
             return
         try:
-            job.on_progress((segment.keep.stop - segment.keep.start) / self._geometry.frame_rate)
+            job.on_progress((segment.keep.stop - segment.keep.start) / self._frame_rate)
         except RecordingError as error:
             job.error = error
+
+
+class SegmentBatcher(PipelinedBatcher):
+    """For networks whose outputs are rolls of frames."""
+
+    def __init__(
+        self,
+        runner: NetworkRunner,
+        geometry: Geometry,
+        decodings: Sequence[DecodingSettings],
+        stopped_within_s: float = 0,
+    ) -> None:
+        super().__init__(runner, geometry.frame_rate)
+        self._geometry, self._decodings, self._stopped_within_s = geometry, decodings, stopped_within_s
+
+    def segments(self, waveform: Waveform) -> Iterator[Segment]:
+        return split(waveform, self._geometry)
+
+    def decoder(self) -> StreamDecoder:
+        return _RollDecoder(self._decodings, self._geometry.frame_rate, self._stopped_within_s)
+
+
+class _RollDecoder(StreamDecoder):
+    def __init__(self, decodings: Sequence[DecodingSettings], rate: int, stopped_within_s: float) -> None:
+        self._stopped_within_s = stopped_within_s
+        self._decoders = [(NoteDecoder(settings, rate), PedalDecoder(settings, rate)) for settings in decodings]
+
+    def feed(self, activations: Activations) -> None:
+        for notes, pedals in self._decoders:
+            notes.feed(activations)
+            pedals.feed(activations)
+
+    def finish(self, duration_s: float) -> list[Performance]:
+        played = (Performance(notes.finish(duration_s), pedals.finish(duration_s)) for notes, pedals in self._decoders)
+        return [each.stopped_with_pedal(self._stopped_within_s) for each in played]
+
+    def rejected_peaks(self) -> Array:
+        return self._decoders[0][0].rejected_peaks()

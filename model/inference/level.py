@@ -10,8 +10,8 @@ from model.core.spec import LevelRule
 # Quieter than this is rounding noise; raising it to full level would invent notes.
 QUIETEST_LEVEL = 1e-5
 
-_FRAME = 2048
-_HANN = np.hanning(_FRAME).astype(np.float32)
+FRAME_SAMPLES = 2048
+_HANN = np.hanning(FRAME_SAMPLES).astype(np.float32)
 # 60 Hz to 4 kHz, in bands of 250 Hz.
 _FIRST_BIN, _BANDS, _BAND_BINS = 8, 16, 32
 # Noise exceeds its own median by this factor in one bin of 4,000.
@@ -23,13 +23,13 @@ _GATE = 10 ** (-25 / 10)
 def level_of(waveform: Waveform, rule: LevelRule) -> float:
     if rule == "rms":
         return max(waveform.rms, QUIETEST_LEVEL)
-    frames = [frame_measures(block) for block in waveform.blocks(256 * _FRAME)]
+    frames = [frame_measures(block) for block in waveform.blocks(256 * FRAME_SAMPLES)]
     return tone_level(np.concatenate(frames, axis=1) if frames else np.zeros((2, 0)), waveform.rms)
 
 
 def frame_measures(samples: Array) -> Array:
     """[2, frames]: each frame's power, and the share of it that lies in partials."""
-    frames = samples[: len(samples) // _FRAME * _FRAME].reshape(-1, _FRAME)
+    frames = samples[: len(samples) // FRAME_SAMPLES * FRAME_SAMPLES].reshape(-1, FRAME_SAMPLES)
     spectra = np.abs(fft.rfft(frames * _HANN)[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]).astype(np.float64)
     bands = np.square(spectra).reshape(len(frames), _BANDS, _BAND_BINS)
     median = np.partition(bands, _BAND_BINS // 2, axis=2)[..., _BAND_BINS // 2, None]

@@ -1,6 +1,7 @@
 """Run batches of segments through a network on a device."""
 
 import contextlib
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -9,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from formats.errors import ModelFault
 from formats.performance import Array
+from model.core.devices import describe, versions
 from model.core.runtime import core_count, core_pool
 from model.inference.segments import Segment
 
@@ -17,6 +20,7 @@ Activations = dict[str, Array]
 
 _LARGEST_GPU_BATCH = 64
 _MPS_BATCH = 4
+_DEVICE_WORDS = re.compile(r"CUDA|cuDNN|CUDNN|CUBLAS|cuFFT|CUFFT|MPS|Metal")
 
 
 class NetworkRunner:
@@ -46,6 +50,18 @@ class NetworkRunner:
         half = len(segments) // 2
         self.batch_size = min(self.batch_size, half)
         return self.run(segments[:half]) + self.run(segments[half:])
+
+    def is_to_blame(self, error: Exception) -> bool:
+        """Whether an error is the machine's, whichever recording met it."""
+        return _is_out_of_memory(error) or bool(_DEVICE_WORDS.search(str(error)))
+
+    def fault(self, cause: Exception | str) -> ModelFault:
+        what = f"{type(cause).__name__}: {cause}" if isinstance(cause, Exception) else cause
+        precision = str(self.dtype).removeprefix("torch.")
+        return ModelFault(
+            f"The model does not work on {describe(self.device)} in {precision}: {' '.join(what.split())}. "
+            f"This is {versions()}. No recording is marked as failed; see `piano-corpus check`."
+        )
 
     @contextlib.contextmanager
     def inference(self) -> Iterator[None]:

@@ -25,6 +25,8 @@ class Segment:
     is_last: bool
     memo: dict[Any, Any]
     """Shared by a recording's segments, so that a runner can reuse work where they overlap."""
+    stride: int = 500
+    """Frames from its start to that of the next."""
 
 
 def split(waveform: Waveform, geometry: Geometry) -> Iterator[Segment]:
@@ -36,9 +38,11 @@ def split(waveform: Waveform, geometry: Geometry) -> Iterator[Segment]:
     gain = 1 / level_of(waveform, geometry.level_rule) if geometry.levels_input else 1
     memo: dict[Any, Any] = {}
     for index, first in enumerate(range(0, frames, stride)):
-        start, stop = first * hop, min(first * hop + SEGMENT_SAMPLES, padded)
-        is_last = stop == padded or first + margin + stride >= frames
+        start, stop = first * hop, first * hop + SEGMENT_SAMPLES
+        stop = stop if geometry.pads_to_whole_segments else min(stop, padded)
+        is_last = stop >= padded or first + margin + stride >= frames
         keep = slice(margin if index else 0, frames - first if is_last else margin + stride)
-        yield Segment(waveform.read(start, stop) * gain, index, min(stop, len(waveform)) - start, keep, is_last, memo)
+        sounding = min(stop, len(waveform)) - start
+        yield Segment(waveform.read(start, stop) * gain, index, sounding, keep, is_last, memo, stride)
         if is_last:
             return

@@ -21,19 +21,21 @@ from model.paper.network import Branch, BranchedNetwork, PaperNetwork
 _ITEM = TypeVar("_ITEM")
 _RESULT = TypeVar("_RESULT")
 
-_FRAMES, _STRIDE = 1001, 500
+_FRAMES = 1001
 _STFT_REACH = -(-LogMel.WINDOW // 2 // LogMel.HOP)
 # Frames this near to an end of a segment depend on where it was cut.
 _EDGE = _STFT_REACH + REACH
-_SHARED = slice(_STRIDE + _EDGE, -_EDGE)
 _SEGMENT_BYTES = 150 << 20
-_CPU_BATCH = 12
+# Each segment in a batch takes some 50 MB, and twice as many would be only a few percent faster.
+_CPU_BATCH = 6
+# More than this are convolved in two halves, which halves the largest tensors.
+_MOST_FRAMES_AT_ONCE = 600
 
 
 class FastPaperRunner(NetworkRunner):
     """On a CPU the cores share out the work of one batch, which keeps the recurrent layers' batches large.
 
-    It takes the network over: the recurrent layers' weights become `dtype`.
+    It takes the network over: the recurrent layers' weights become `dtype`, and what it has folded is dropped.
     """
 
     def __init__(
@@ -54,40 +56,58 @@ class FastPaperRunner(NetworkRunner):
             for name, branch in part.branches.items()
             if isinstance(branch, Branch) and (uses_pedal_onset or name != "pedal_onset")
         }
+        for part in self._parts:
+            for name, branch in list(part.branches.items()):
+                del branch.blocks, branch.embed
+                if name not in self._branches:
+                    del part.branches[name]
 
     def activations(self, segments: Sequence[Segment]) -> list[Activations]:
         log_mel = self._features(segments)
         images = {part: part.normalised(log_mel)[:, 0] for part in self._parts}
 
-        handed_on = {segment: segment.memo.get(segment.index) for segment in segments}
+        handed_on = [segment.memo.get(segment.index) for segment in segments]
+        follows = [row > 0 and _follows(segments[row - 1], segment) for row, segment in enumerate(segments)]
         shares = [
-            bool(handed_on[segment]) or (row > 0 and _follows(segments[row - 1], segment))
-            for row, segment in enumerate(segments)
+            segment.stride < _FRAMES - 2 * _EDGE and (bool(memo) or is_next)
+            for segment, memo, is_next in zip(segments, handed_on, follows, strict=True)
         ]
+        overlaps: list[dict[str, Tensor]] = [{} for _ in segments]
+        embeddings: dict[str, Tensor] = {}
 
-        def convolve(task: tuple[str, int]) -> tuple[Tensor, Tensor]:
+        def convolve(task: tuple[str, int]) -> None:
             name, row = task
             part, _, convolutions = self._branches[name]
-            return _own_frames(images[part][row], segments[row].sounding, shares[row], convolutions)
-
-        tasks = list(itertools.product(self._branches, range(len(segments))))
-        own = dict(zip(tasks, self._map(convolve, tasks), strict=True))
-        overlaps: list[dict[str, Tensor]] = [{} for _ in segments]
+            head, tail = _own_frames(
+                images[part][row], segments[row].sounding, shares[row], convolutions, segments[row].stride
+            )
+            embeddings[name][: len(head), row], embeddings[name][_FRAMES - len(tail) :, row] = head, tail
 
         def branch_logits(name: str) -> Tensor:
-            embeddings = []
-            for row, segment in enumerate(segments):
-                head, tail = own.pop((name, row))
-                middle = [(handed_on[segment] or overlaps[row - 1])[name]] if shares[row] else []
-                embeddings.append(torch.cat([head, *middle, tail]))
-                overlaps[row][name] = embeddings[-1][_SHARED].clone()
-            logits: Tensor = self._branches[name][1].head(torch.stack(embeddings))
+            frames = embeddings.pop(name)
+            for row, (segment, memo) in enumerate(zip(segments, handed_on, strict=True)):
+                shared = slice(segment.stride + _EDGE, -_EDGE)
+                if shares[row]:
+                    frames[_EDGE : -segment.stride - _EDGE, row] = (
+                        frames[shared, row - 1] if follows[row] or not memo else memo[name]
+                    )
+                if not segment.is_last and not any(follows[row + 1 : row + 2]):
+                    overlaps[row][name] = frames[shared, row].clone()
+            logits: Tensor = self._branches[name][1].head(frames.transpose(0, 1))
             return logits
 
-        raw = dict(zip(self._branches, self._map(branch_logits, self._branches), strict=True))
+        names = list(self._branches)
+        raw: dict[str, Tensor] = {}
+        # A branch's embeddings are large, so only as many are alive as there are cores to run their recurrent layers.
+        at_once = self.cores if self.device.type == "cpu" else 1
+        for group in (names[start : start + at_once] for start in range(0, len(names), at_once)):
+            for name in group:
+                embeddings[name] = log_mel.new_empty(_FRAMES, len(segments), Branch.EMBEDDING, dtype=self.dtype)
+            self._map(convolve, itertools.product(group, range(len(segments))))
+            raw.update(zip(group, self._map(branch_logits, group), strict=True))
         for segment, overlap in zip(segments, overlaps, strict=True):
             segment.memo.clear()
-            if not segment.is_last:
+            if overlap:
                 segment.memo[segment.index + 1] = overlap
         finished = self._map(
             lambda part: part.conditioned({name: raw[name] for name in part.branches if name in raw}), self._parts[:1]
@@ -116,13 +136,19 @@ def _follows(earlier: Segment, segment: Segment) -> bool:
 
 
 def _own_frames(
-    image: Tensor, sounding: int, shares: bool, convolve: Callable[[Tensor], Tensor]
+    image: Tensor, sounding: int, shares: bool, convolve: Callable[[Tensor], Tensor], stride: int = 500
 ) -> tuple[Tensor, Tensor]:
     """A segment's embedding before and after the frames that it shares with the one before it, if it `shares`."""
     # From here on the input is constant, so the output is too, from REACH later until REACH before the end.
     silent_from = -(-sounding // LogMel.HOP) + _STFT_REACH
-    start = _STRIDE + 1 - _EDGE if shares else 0
+    start = _FRAMES - stride - _EDGE if shares else 0
     stop = min(_FRAMES, max(silent_from, start) + 2 * REACH + 1)
-    fresh = convolve(image[max(0, start - REACH) : stop])[min(start, REACH) :]
+    cuts = [start, *([(start + stop) // 2] if stop - start > _MOST_FRAMES_AT_ONCE else []), stop]
+    fresh = torch.cat(
+        [
+            convolve(image[max(0, first - REACH) : min(stop, last + REACH)])[min(first, REACH) :][: last - first]
+            for first, last in itertools.pairwise(cuts)
+        ]
+    )
     tail = torch.cat([fresh[:-REACH], fresh[-REACH - 1].expand(_FRAMES - stop, -1), fresh[-REACH:]])
     return convolve(image[: _EDGE + REACH])[:_EDGE] if shares else tail[:0], tail

@@ -1,82 +1,75 @@
-"""Transkun v2 (Yan and Duan), run through its own package."""
+"""Transkun v2 (Yan and Duan), behind the interface that every model has."""
 
 import json
 import sys
-import threading
-import time
 import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
+from formats.audio.waveform import Waveform
 from formats.errors import UsageError
-from formats.midi import PEDAL_DOWN_FROM, SUSTAIN_CONTROL
-from formats.performance import Notes, Pedals, Performance
+from formats.performance import Performance
 from model.checkpoints.catalogue import locate
+from model.core.runtime import on_one_core
 from model.core.spec import DecodingSettings
-from model.inference.batching import Batcher, Job
+from model.inference.batching import Batcher, PipelinedBatcher, StreamDecoder
 from model.inference.interface import Transcriber
+from model.inference.runner import Activations
+from model.inference.segments import Segment
+from model.transkun.events import EventReader
+from model.transkun.runner import TranskunRunner
+from model.transkun.segments import FRAME_RATE, OWN_OVERLAP_S, SAMPLE_RATE, Layout
+from model.transkun.stitching import Stitcher
 
 
 class TranskunTranscriber(Transcriber):
+    sample_rate = SAMPLE_RATE
     offsets = "key_release"
+    overlap_s = OWN_OVERLAP_S
+    longest_overlap_s = 12.0
+    runner: TranskunRunner
 
-    def __init__(self, weights: Path, device: torch.device) -> None:
-        checkpoint = torch.load(weights, map_location="cpu", weights_only=True)
-        network = _build_network(
-            json.loads(locate("transkun").path.with_suffix(".conf").read_text())["Model"]["config"]
-        )
-        network.load_state_dict(checkpoint.get("best_state_dict") or checkpoint["state_dict"])
-        self.network, self.device, self.sample_rate = network.to(device).eval(), device, network.fs
+    def __init__(self, weights: Path, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
+        self.network, self.device, self.dtype = load_network(weights), device, dtype
+        self.reader = EventReader(self.network)
+        self.runner = TranskunRunner(self.network, device, dtype)
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
-        return _OneAtATime(self)
+        return self.adjusted(_TranskunBatcher(self.runner, self.reader, Layout(self.overlap_s)))
 
 
-class _OneAtATime(Batcher):
-    """Transkun does its own segmenting, of a whole recording in memory."""
+class _TranskunBatcher(PipelinedBatcher):
+    def __init__(self, runner: TranskunRunner, reader: EventReader, layout: Layout) -> None:
+        super().__init__(runner, FRAME_RATE)
+        self._reader, self._layout = reader, layout
 
-    def __init__(self, transcriber: TranskunTranscriber) -> None:
-        super().__init__()
-        self._network, self._device = transcriber.network, transcriber.device
+    def segments(self, waveform: Waveform) -> Iterator[Segment]:
+        return self._layout.split(waveform)
 
-    def add(self, job: Job) -> Iterator[Job]:
-        started = time.perf_counter()
-
-        def on_segment(*_: object) -> None:
-            job.inference_s = time.perf_counter() - started
-            job.on_progress(self._network.segmentHopSizeInSecond)
-
-        # Another thread may be running the same network on a recording of its own.
-        thread = threading.get_ident()
-        hook = self._network.backbone.register_forward_hook(
-            lambda *_: on_segment() if threading.get_ident() == thread else None
-        )
-        try:
-            with torch.no_grad():
-                events = self._network.transcribe(torch.from_numpy(job.waveform.read()).to(self._device)[:, None])
-            job.performances = [_performance(events, job.waveform.duration_s)]
-        except Exception as error:  # One bad recording never stops a run.
-            job.error = error
-        finally:
-            hook.remove()
-        self.on_batch(1, time.perf_counter() - started)
-        yield job
+    def decoder(self) -> StreamDecoder:
+        return _Decoder(Stitcher(self._reader, self._layout))
 
 
-def _performance(events: Sequence[Any], duration_s: float) -> Performance:
-    """Transkun gives a pedal as a note whose pitch is minus the controller's number."""
-    rows = np.array(
-        [(event.start, min(event.end, duration_s), event.pitch, event.velocity) for event in events]
-    ).reshape(-1, 4)
-    rows = rows[rows[:, 0] < rows[:, 1]]
-    notes, pedals = rows[rows[:, 2] > 0], rows[(rows[:, 2] == -SUSTAIN_CONTROL) & (rows[:, 3] >= PEDAL_DOWN_FROM)]
-    return Performance(
-        Notes.of(notes[:, 0], notes[:, 1], notes[:, 2], notes[:, 3].clip(1, 127)), Pedals.of(pedals[:, 0], pedals[:, 1])
-    )
+class _Decoder(StreamDecoder):
+    def __init__(self, stitcher: Stitcher) -> None:
+        self._stitcher = stitcher
+
+    def feed(self, activations: Activations) -> None:
+        on_one_core(lambda: self._stitcher.feed(activations))
+
+    def finish(self, duration_s: float) -> list[Performance]:
+        return [self._stitcher.finish(duration_s)]
+
+
+def load_network(weights: Path) -> Any:
+    """The package's own model, on the CPU."""
+    checkpoint = torch.load(weights, map_location="cpu", weights_only=True)
+    network = _build_network(json.loads(locate("transkun").path.with_suffix(".conf").read_text())["Model"]["config"])
+    network.load_state_dict(checkpoint.get("best_state_dict") or checkpoint["state_dict"])
+    return network.eval().requires_grad_(False)
 
 
 def _build_network(settings: dict[str, Any]) -> Any:

@@ -6,7 +6,8 @@ import model
 from formats.digests import sha256
 from formats.errors import UsageError
 from model.checkpoints import weights_cache
-from model.checkpoints.catalogue import ASSETS, locate
+from model.checkpoints.catalogue import locate
+from model.core.assets import ASSETS
 from tests.web import Reply
 
 WEIGHTS = bytes(range(256)) * 4000
@@ -16,6 +17,7 @@ WEIGHTS = bytes(range(256)) * 4000
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv(weights_cache.CACHE_VARIABLE, str(tmp_path / "cache"))
     monkeypatch.setattr(weights_cache, "PAPER_SHA256", sha256(WEIGHTS))
+    monkeypatch.setattr(weights_cache, "_FIRST_WAIT_S", 0)
     return tmp_path / "cache"
 
 
@@ -65,3 +67,16 @@ def test_weights_load_from_a_url_with_credentials(site):
     assert model.load(url).gives_pedal
     assert site.requests[0][1]["Authorization"] == "Basic bWU6aHVudGVyMg=="
     assert "hunter2" not in locate(url).name
+
+
+def test_a_broken_download_goes_on_where_it_stopped(site, monkeypatch):
+    rest = Reply(WEIGHTS[1000:], 206, headers={"Content-Range": f"bytes 1000-{len(WEIGHTS) - 1}/{len(WEIGHTS)}"})
+    replies = Reply(status=503), Reply(WEIGHTS, stop_after=1000, headers={"ETag": '"a"'}), rest
+    monkeypatch.setenv(weights_cache.MIRROR_VARIABLE, site.serve("/paper.pth", *replies))
+    assert locate("paper").path.read_bytes() == WEIGHTS
+    headers = site.requests[2][1]
+    assert (headers["Range"], headers["If-Range"], headers["User-Agent"].split()[0]) == (
+        "bytes=1000-",
+        '"a"',
+        "piano-corpus",
+    )

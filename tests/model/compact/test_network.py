@@ -64,7 +64,7 @@ def test_a_cut_file_warns(compact, tmp_path):
 
 
 def test_untrained_and_future_weights_are_refused(tmp_path):
-    for spec, message in (({"trained_steps": 0}, "untrained"), ({"format_version": 2}, "later piano-corpus")):
+    for spec, message in (({"trained_steps": 0}, "untrained"), ({"format_version": 3}, "later piano-corpus")):
         save_weights(tmp_path / "weights.safetensors", CompactNetwork(), ModelSpec(network="compact", **spec))
         with pytest.raises(UsageError, match=message):
             model.load(tmp_path)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from model.core.spec import GEOMETRIES
 from model.inference.runner import NetworkRunner
 from model.inference.segments import split
 from model.paper import winograd
-from model.paper.fast import _SHARED, FastPaperRunner, _own_frames
+from model.paper.fast import _EDGE, FastPaperRunner, _own_frames
 from model.paper.network import PaperNetwork, Recurrent
 from tests.support import piano
 
@@ -34,8 +36,9 @@ def test_winograd_equals_direct_convolution(height, width, channels, halves_widt
     torch.testing.assert_close(found, wanted.permute(1, 2, 0), atol=2e-4, rtol=0)
 
 
+@pytest.mark.parametrize("margin", [250, 100])
 @pytest.mark.parametrize("seconds", [0.1, 4.9, 9.8, 9.93, 10, 10.01, 12.6, 14.95, 15.02, 19.9, 20, 22.4, 27.5])
-def test_sharing_and_skipped_padding_change_no_frame(seconds):
+def test_sharing_and_skipped_padding_change_no_frame(seconds, margin):
     """A stand-in with the convolutions' reach, in which every frame and the padding of each layer show."""
 
     def convolve(frames):
@@ -45,12 +48,12 @@ def test_sharing_and_skipped_padding_change_no_frame(seconds):
 
     audio = np.random.default_rng(0).normal(size=round(seconds * 16_000))
     features, shared = LogMel(), []
-    for segment in split(Waveform(audio), GEOMETRIES["paper"]):
+    for segment in split(Waveform(audio), replace(GEOMETRIES["paper"], margin_frames=margin)):
         image = features(torch.from_numpy(segment.samples)[None])[0].double()
-        head, tail = _own_frames(image, segment.sounding, bool(shared), convolve)
+        head, tail = _own_frames(image, segment.sounding, bool(shared), convolve, segment.stride)
         embedding = torch.cat([head, *shared, tail])
         torch.testing.assert_close(embedding, convolve(image), atol=1e-3, rtol=0)
-        shared = [embedding[_SHARED]]
+        shared = [embedding[segment.stride + _EDGE : -_EDGE]]
 
 
 @pytest.mark.parametrize(

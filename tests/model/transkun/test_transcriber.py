@@ -11,12 +11,14 @@ from tests.support import EXAMPLES, metadata, piano, run_transcribe, write_audio
 
 @pytest.mark.skipif(not importlib.util.find_spec("transkun"), reason="the transkun extra is not installed")
 def test_a_corpus_by_transkun(tmp_path):
-    assert run_transcribe(write_audio(tmp_path / "a.wav", piano(3.3)), tmp_path / "out", "--model", "transkun") == 0
+    flags = ("--model", "transkun", "--overlap_s", 2, "--precision", "bfloat16")
+    assert run_transcribe(write_audio(tmp_path / "a.wav", piano(3.3)), tmp_path / "out", *flags) == 0
     wanted = read_midi(EXAMPLES / "audio" / "petzold_minuet.mid").notes
     assert note_scores(wanted[wanted.onset < 3.3], read_midi(tmp_path / "out/midi/a.mid").notes)["note_f1"] > 0.85
     assert json.loads((tmp_path / "out/corpus.json").read_text())["offset_convention"] == "key_release"
     row = metadata(tmp_path / "out")["a"]
-    assert (row["confidence_mean"], row["estimated_f1"]) == (None, None)
+    assert row["confidence_mean"] is None
+    assert min(row["agreement_f1"], row["estimated_f1"]) > 0.85
     assert row["piano_solo_score"] > 0.5
     assert "torchaudio" not in sys.modules
 

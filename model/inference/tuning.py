@@ -1,0 +1,53 @@
+"""How far a piano is from A = 440 Hz, and the recording played faster or slower to make up for it."""
+
+import numpy as np
+import soxr
+from scipy import fft
+
+from formats.audio.waveform import SAMPLE_RATE, Waveform
+
+_TUNING_WINDOW = 8192
+_TUNING_WINDOWS = 60
+# Higher partials of a stiff string are sharp, and lower ones are too coarsely resolved.
+_TUNING_BAND_HZ = (150, 1200)
+# Concert pitch itself runs up to A = 443 Hz, and the models are at home within this.
+_LEFT_ALONE_CENTS = 12
+# Stiff strings and high concert pitches put a well-tuned piano at about this, so the ambiguous half semitone lies
+# opposite here.
+_USUAL_CENTS = 4
+
+
+def tuning_cents(waveform: Waveform) -> float | None:
+    """The offset from A = 440 Hz, within 50 cents: a circular mean over spectral peaks, weighted by amplitude.
+
+    librosa's estimator does much the same, but compiling it takes longer than a small corpus does.
+    """
+    rate = waveform.rate
+    size = round(_TUNING_WINDOW * rate / SAMPLE_RATE)
+    count = min(_TUNING_WINDOWS, len(waveform) // size)
+    if not count:
+        return None
+    starts = np.linspace(0, len(waveform) - size, count).astype(int)
+    frames = np.stack([waveform.read(start, start + size) for start in starts])
+    low, high = (round(hertz * size / rate) for hertz in _TUNING_BAND_HZ)
+    level = np.log(np.abs(fft.rfft(frames * np.hanning(size).astype(np.float32))[:, low - 1 : high + 1]) + 1e-12)
+    before, top, after = level[:, :-2], level[:, 1:-1], level[:, 2:]
+    is_peak = (top > before) & (top > after) & (top > top.max(axis=1, keepdims=True) - 3)
+    if not is_peak.any():
+        return None
+    before, top, after = before[is_peak], top[is_peak], after[is_peak]
+    hertz = (low + np.nonzero(is_peak)[1] + 0.5 * (before - after) / (before - 2 * top + after)) * rate / size
+    return float(np.angle(np.sum(np.exp(top + 2j * np.pi * 12 * np.log2(hertz / 440)))) / (2 * np.pi) * 100)
+
+
+def retuned(waveform: Waveform) -> tuple[Waveform, float]:
+    """The recording at concert pitch, and the factor that takes its times back to the original's."""
+    cents = ((tuning_cents(waveform) or 0) - _USUAL_CENTS + 50) % 100 - 50 + _USUAL_CENTS
+    if abs(cents) <= _LEFT_ALONE_CENTS:
+        return waveform, 1.0
+    speed = 2 ** (-cents / 1200)
+    result, resampler = Waveform(rate=waveform.rate), soxr.ResampleStream(waveform.rate * speed, waveform.rate, 1)
+    for block in waveform.blocks(10 * waveform.rate):
+        result.append(resampler.resample_chunk(block))
+    result.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
+    return result, waveform.duration_s / result.duration_s

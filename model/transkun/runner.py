@@ -1,0 +1,99 @@
+"""From segments of audio to each track's best intervals, from whichever frame its search will start."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from model.core.features import FilterBank
+from model.inference.runner import Activations, NetworkRunner
+from model.inference.segments import Segment
+from model.transkun.backbone import Backbone
+
+_SEGMENT_BYTES = 600 << 20
+_CACHED_FRAMES = 16
+_STARTS_AT_ONCE = 64
+
+
+class TranskunRunner(NetworkRunner):
+    """Its activations are `tokens`, and for each track and frame: `leads_to`, and `is_instant`.
+
+    `leads_to` is the end of the interval that starts at a frame, or 0 if it is best to start none there.
+    """
+
+    def __init__(self, network: Any, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(network, device, dtype, _SEGMENT_BYTES)
+        self._backbone, self._hop = Backbone(network, dtype), network.hopSize
+        mel = network.framewiseFeatureExtractor
+        self._windows = torch.cat([mel.spectrogramExtractor.win[None], mel.spectrogramExtractor.winGen.get().T])
+        self._bins, self._floor = int(mel.freq2mels.any(1).nonzero().max()) + 1, mel.eps
+        self._filters = FilterBank(mel.freq2mels[: self._bins] / network.windowSize)
+        self._maps = _score_maps(network, dtype)
+
+    def inference(self) -> Any:
+        # The backbone chooses the precision of each step itself.
+        return torch.inference_mode()
+
+    def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        image = self.features(self.upload(segments))
+        tokens = self._backbone(image)
+        if not tokens.isfinite().all():
+            raise FloatingPointError("the network's output is not finite")
+        paths = self._best_paths(tokens.flatten(0, 1), image.shape[2])
+        outputs = tokens, *(path.unflatten(0, tokens.shape[:2]) for path in paths)
+        arrays = zip(*(output.cpu().numpy() for output in outputs), strict=True)
+        return [dict(zip(("tokens", "leads_to", "is_instant"), own, strict=True)) for own in arrays]
+
+    def features(self, audio: Tensor) -> Tensor:
+        """[batch, windows, frames, mel bins], from audio that is standardised over each segment's frames."""
+        size = self._windows.shape[1]
+        padded = functional.pad(audio, (size // 2, size // 2 + -audio.shape[1] % self._hop))
+        frames = padded.unfold(1, size, self._hop)
+        spread, mean = torch.std_mean(frames, dim=(1, 2), keepdim=True)
+        step = _CACHED_FRAMES if audio.device.type == "cpu" else frames.shape[1]
+        mels = []
+        for piece in ((padded[:, None] - mean) / (spread + 1e-8)).unfold(2, size, self._hop).split(step, 2):
+            spectrum = torch.fft.rfft(piece * self._windows[:, None])[..., : self._bins]
+            mels.append(self._filters(torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)))
+        return torch.cat(mels, 2).div_(self._floor).log1p_().div_(-math.log(self._floor))
+
+    def _best_paths(self, tokens: Tensor, frames: int) -> tuple[Tensor, Tensor]:
+        """Viterbi from the last frame back. Scores are made for a few starts at a time, and only for later ends."""
+        tokens = tokens.to(self.dtype)
+        starts, ends, terms = (
+            functional.linear(tokens, weight).view(len(tokens), -1, len(bias))[:, :frames].add(bias)
+            for weight, bias in self._maps
+        )
+        end_terms, instants = terms.unbind(2)
+        gains, place = instants.clamp(min=0), torch.arange(frames, device=tokens.device)
+        best, leads_to = gains.clone(), torch.zeros_like(gains, dtype=torch.long)
+        for first in reversed(range(0, frames - 1, _STARTS_AT_ONCE)):
+            last = min(first + _STARTS_AT_ONCE, frames - 1)
+            scores = torch.baddbmm(end_terms[:, None, first:], starts[:, first:last], ends[:, first:].mT)
+            scores *= place[first:] - place[first:last, None]
+            for start in reversed(range(first, last)):
+                total, end = (scores[:, start - first, start - first + 1 :] + best[:, start + 1 :]).max(1)
+                leads_to[:, start] = (end + start + 1) * (total > best[:, start + 1])
+                best[:, start] += torch.maximum(total, best[:, start + 1])
+        return leads_to.short(), instants > 0
+
+
+def _score_maps(network: Any, dtype: torch.dtype) -> list[tuple[Tensor, Tensor]]:
+    """From a token to each of its frames': vector as a start, vector as an end, and two terms of the score.
+
+    An interval scores (Q end + q) . (K start + k). With K moved to the other side, a start needs no map of its own.
+    """
+    upsample, scorer = network.backbone.upConv1dSkip, network.scorer.map[0]
+    width = upsample.out_channels
+    (ends, starts, instant), biases = scorer.weight.split(width), scorer.bias.split(width)
+    moved = torch.cat([starts, biases[1][:, None]], dim=1).T / math.sqrt(width)
+    weight, bias = torch.cat([moved @ ends, instant]), torch.cat([moved @ biases[0], biases[2]])
+    by_frame = upsample.weight.permute(2, 1, 0)
+    maps = [(by_frame, upsample.bias)] + [
+        (rows @ by_frame, rows @ upsample.bias + own)
+        for rows, own in zip(weight.split(width), bias.split(width), strict=True)
+    ]
+    return [(matrix.flatten(0, 1).to(dtype).contiguous(), offset) for matrix, offset in maps]
