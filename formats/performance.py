@@ -84,6 +84,26 @@ class Notes(_Spans):
 
 
 @dataclass(frozen=True, eq=False)
+class NotesWithBothEnds(Notes):
+    """Notes whose `offset` was changed from one of these two to the other."""
+
+    sounding_offset: Array
+    key_release: Array
+
+    @classmethod
+    def ending(cls, notes: Notes, offset: Array, sounding_offset: Array, key_release: Array) -> NotesWithBothEnds:
+        return cls(notes.onset, offset, notes.pitch, notes.velocity, notes.confidence, sounding_offset, key_release)
+
+    def retimed(self, scale: float = 1.0, shift: float = 0.0) -> Self:
+        times = ("onset", "offset", "sounding_offset", "key_release")
+        return replace(self, **{name: getattr(self, name) * scale + shift for name in times})
+
+    def as_transcribed(self) -> Notes:
+        other = self.sounding_offset if np.array_equal(self.offset, self.key_release) else self.key_release
+        return Notes(self.onset, other, self.pitch, self.velocity, self.confidence)
+
+
+@dataclass(frozen=True, eq=False)
 class Pedals(_Spans):
     """Stretches with the sustain pedal down, in order and not overlapping."""
 
@@ -133,6 +153,26 @@ class Performance:
         """Notes that leave the keyboard are dropped."""
         notes = replace(self.notes, pitch=self.notes.pitch + semitones)
         return replace(self, notes=notes[(notes.pitch >= LOWEST_PITCH) & (notes.pitch < LOWEST_PITCH + KEY_COUNT)])
+
+    def as_transcribed(self) -> Performance:
+        """With the ends that the model itself gave."""
+        return replace(self, notes=self.notes.as_transcribed()) if isinstance(self.notes, NotesWithBothEnds) else self
+
+    def within(self, start: float, end: float) -> Performance:
+        """As an excerpt of its recording holds it: the notes struck in it, with times that count from its start."""
+        notes, pedals = (
+            self.notes[(self.notes.onset >= start) & (self.notes.onset < end)],
+            self.pedals.overlapping(start, end),
+        )
+        pedals = replace(pedals, onset=np.maximum(pedals.onset, start), offset=np.minimum(pedals.offset, end))
+        return Performance(replace(notes, offset=np.minimum(notes.offset, end)), pedals).retimed(shift=-start)
+
+    def stopped_with_pedal(self, reach_s: float) -> Performance:
+        """A note that ends within `reach_s` after the pedal lifts was stopped by that, so it ends at the lift."""
+        notes = self.notes
+        lift = np.append(-np.inf, self.pedals.offset)[np.searchsorted(self.pedals.offset, notes.offset)]
+        is_stopped = (notes.offset - lift < reach_s) & (lift > notes.onset + reach_s)
+        return replace(self, notes=replace(notes, offset=np.where(is_stopped, lift, notes.offset)))
 
     def extended_by_pedal(self) -> Performance:
         """A key released under the pedal sounds until the pedal lifts or the key is struck again."""

@@ -1,0 +1,1 @@
+"""When each key was released, inferred from the sounding notes and the pedal."""
