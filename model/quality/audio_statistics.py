@@ -3,19 +3,14 @@
 import math
 
 import numpy as np
-from scipy import fft
 
 from formats.audio.decoding import DecodedAudio
 from formats.audio.waveform import SAMPLE_RATE, Waveform
+from model.inference.tuning import tuning_cents
 
 _FLOOR_DB = -120.0
 _SILENCE_FRAME = SAMPLE_RATE // 10
 _SILENT_BELOW_RMS = 0.01
-_TUNING_WINDOW = 8192
-_TUNING_WINDOWS = 60
-_HANN = np.hanning(_TUNING_WINDOW).astype(np.float32)
-# Higher partials of a stiff string are sharp, and lower ones are too coarsely resolved.
-_TUNING_BAND_HZ = (150, 1200)
 
 
 def audio_statistics(audio: DecodedAudio, waveform: Waveform) -> dict[str, object]:
@@ -44,28 +39,3 @@ def silence_share(waveform: Waveform) -> float:
         frames = block[: len(block) // _SILENCE_FRAME * _SILENCE_FRAME].reshape(-1, _SILENCE_FRAME)
         silent += int(np.count_nonzero(np.square(frames).mean(axis=1) <= limit))
     return silent / max(1, len(waveform) // _SILENCE_FRAME)
-
-
-def tuning_cents(waveform: Waveform) -> float | None:
-    """The offset from A = 440 Hz, within 50 cents: a circular mean over spectral peaks, weighted by amplitude.
-
-    librosa's estimator does much the same, but compiling it takes longer than a small corpus does.
-    """
-    count = min(_TUNING_WINDOWS, len(waveform) // _TUNING_WINDOW)
-    if not count:
-        return None
-    starts = np.linspace(0, len(waveform) - _TUNING_WINDOW, count).astype(int)
-    frames = np.stack([waveform.read(start, start + _TUNING_WINDOW) for start in starts])
-    low, high = (round(hertz * _TUNING_WINDOW / SAMPLE_RATE) for hertz in _TUNING_BAND_HZ)
-    level = np.log(np.abs(fft.rfft(frames * _HANN)[:, low - 1 : high + 1]) + 1e-12)
-    before, top, after = level[:, :-2], level[:, 1:-1], level[:, 2:]
-    is_peak = (top > before) & (top > after) & (top > top.max(axis=1, keepdims=True) - 3)
-    if not is_peak.any():
-        return None
-    before, top, after = before[is_peak], top[is_peak], after[is_peak]
-    hertz = (
-        (low + np.nonzero(is_peak)[1] + 0.5 * (before - after) / (before - 2 * top + after))
-        * SAMPLE_RATE
-        / _TUNING_WINDOW
-    )
-    return float(np.angle(np.sum(np.exp(top + 2j * np.pi * 12 * np.log2(hertz / 440)))) / (2 * np.pi) * 100)

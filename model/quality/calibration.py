@@ -1,4 +1,4 @@
-"""Predict a transcription's note F1 from its confidence, with no ground truth."""
+"""Predict a transcription's note F1 with no ground truth, from its confidence and from a second opinion."""
 
 from __future__ import annotations
 
@@ -13,14 +13,21 @@ from formats.errors import UsageError
 from formats.performance import Array
 
 FEWEST_PIECES = 10
-_FEATURES = ("confidence_mean", "low_confidence_share", "near_miss_share")
+CONFIDENCE_FEATURES = ("confidence_mean", "low_confidence_share", "near_miss_share")
+AGREEMENT_FEATURES = ("agreement_f1", "unconfirmed_share", "missed_share", "second_doubt")
+
+_BETTER_HIGH = ("confidence_mean", "agreement_f1")
 _RIDGE = 0.02
 
 
-def _features(row: Mapping[str, Any]) -> list[float]:
+def _design(columns: Mapping[str, Array], names: Sequence[str]) -> Array:
     """The logarithms make the features nearly linear in the log-odds of F1."""
-    doubts = (1 - row["confidence_mean"], row["low_confidence_share"], row["near_miss_share"])
-    return [1.0, *np.log(np.array(doubts) + 0.01), *doubts]
+    doubts = np.stack([1 - columns[name] if name in _BETTER_HIGH else columns[name] for name in names], axis=1)
+    return np.hstack([np.ones((len(doubts), 1)), np.log(doubts + 0.01), doubts])
+
+
+def _columns(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> dict[str, Array]:
+    return {name: np.array([row.get(name) for row in rows], np.float64) for name in names}
 
 
 @dataclass(frozen=True)
@@ -31,45 +38,57 @@ class Calibration:
     pieces: int
     mean_error: float
     """On the pieces that it was fitted to."""
+    features: Sequence[str] = CONFIDENCE_FEATURES
 
     def estimate(self, row: Mapping[str, Any]) -> float | None:
-        if row.get(_FEATURES[0]) is None:
-            return 0.0 if row["note_count"] == 0 else None
-        return float(_predict(np.array(self.coefficients), np.array(_features(row))))
+        (f1,) = self.estimates(_columns([row], (*self.features, "note_count")))
+        return None if np.isnan(f1) else float(f1)
+
+    def estimates(self, columns: Mapping[str, Array]) -> Array:
+        """For many rows. NaN stands for unknown, in the result too."""
+        f1 = _predict(np.array(self.coefficients), _design(columns, self.features))
+        return np.where(columns["note_count"] == 0, 0.0, f1)
 
     @classmethod
     def fit(cls, rows: Sequence[Mapping[str, Any]], stamp: str) -> Calibration:
-        """`rows` hold the confidence statistics and the true `note_f1`."""
+        """`rows` hold the true `note_f1`, with the confidence statistics, the agreement, or both."""
         from scipy.optimize import least_squares
 
-        usable = [row for row in rows if all(row.get(name) is not None for name in (*_FEATURES, "note_f1"))]
-        if len(usable) < FEWEST_PIECES:
+        def having(names: Sequence[str]) -> list[Mapping[str, Any]]:
+            return [row for row in rows if all(row.get(name) is not None for name in (*names, "note_f1"))]
+
+        choices = (CONFIDENCE_FEATURES + AGREEMENT_FEATURES, AGREEMENT_FEATURES, CONFIDENCE_FEATURES)
+        names = next((names for names in choices if len(having(names)) >= FEWEST_PIECES), None)
+        if not names:
             raise UsageError(
-                f"Calibration needs {FEWEST_PIECES} scored pieces with note confidences, "
-                f"and this run has {len(usable)}. "
-                "Ready-made estimates and Transkun give none."
+                f"Calibration needs {FEWEST_PIECES} scored pieces with note confidences or a second opinion, "
+                f"and this run has {max(len(having(names)) for names in choices)}. Ready-made estimates give neither."
             )
-        features, truth = np.array([_features(row) for row in usable]), np.array([row["note_f1"] for row in usable])
+        columns = _columns(having(names), (*names, "note_f1"))
+        features, truth = _design(columns, names), columns["note_f1"]
 
         def residuals(coefficients: Array) -> Array:
             return np.append(_predict(coefficients, features) - truth, _RIDGE * coefficients[1:])
 
         fitted = least_squares(residuals, np.zeros(features.shape[1]), loss="soft_l1", f_scale=0.03).x
-        return cls(stamp, fitted.tolist(), len(usable), float(np.abs(_predict(fitted, features) - truth).mean()))
+        return cls(stamp, fitted.tolist(), len(truth), float(np.abs(_predict(fitted, features) - truth).mean()), names)
 
     def to_bytes(self) -> bytes:
-        return json.dumps(vars(self), indent=2).encode() + b"\n"
+        values = {name: value for name, value in vars(self).items() if value != CONFIDENCE_FEATURES}
+        return json.dumps(values, indent=2).encode() + b"\n"
 
     @classmethod
     def from_bytes(cls, data: bytes, location: str) -> Calibration:
         try:
-            calibration = cls(**json.loads(data))
-            calibration.estimate(dict.fromkeys(_FEATURES, 0.5))
-        except (ValueError, TypeError) as error:
+            values = json.loads(data)
+            calibration = cls(**values | {"features": tuple(values.get("features", CONFIDENCE_FEATURES))})
+            known = dict.fromkeys((*CONFIDENCE_FEATURES, *AGREEMENT_FEATURES, "note_count"), np.full(1, 0.5))
+            calibration.estimates(known)
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise UsageError(f"{location} is not a file written by `piano-corpus calibrate`.") from error
         return calibration
 
 
 def _predict(coefficients: Array, features: Array) -> Array:
-    f1: Array = 0.5 + 0.5 * np.tanh(features @ coefficients / 2)
+    f1: Array = 0.5 + 0.5 * np.tanh((features * coefficients).sum(-1) / 2)
     return f1

@@ -37,6 +37,11 @@ def note_scores(reference: Notes, estimate: Notes) -> Scores:
     return scores
 
 
+def matched_notes(reference: Notes, estimate: Notes) -> tuple[Array, Array]:
+    """The indices, in each, of the notes that count for note F1."""
+    return _candidates(reference, estimate, TOLERANCE_S).pairs(TOLERANCE_S)
+
+
 def tolerance_scores(reference: Notes, estimate: Notes) -> Scores:
     """Offset tolerances are plain here, with no share of the note's length, as the paper's table implies."""
     candidates = _candidates(reference, estimate, max(ONSET_TOLERANCES_MS) / 1000)

@@ -13,7 +13,7 @@ from model.quality.audio_statistics import audio_statistics, tuning_cents
 from model.quality.duplicates import Recording, find_duplicates, landmarks
 from model.quality.music_statistics import music_statistics
 from model.quality.piano_solo import piano_solo_measures
-from pipelines.corpus.splits import assign_splits
+from pipelines.tables.splits import assign_splits
 from tests.support import (
     EXAMPLES,
     PIECES,
