@@ -5,6 +5,7 @@ init_from: runs/compact_second_pass
 network_options: {second_pass: true, dynamics: true}
 level_rule: tone
 correct_tuning: true
+stopped_within_s: 0.05
 data:
   - kind: rendered
     weight: 0.58
@@ -28,7 +29,7 @@ validation: {dataset: data/more_piano, patterns: *held_out, every: 500, seconds:
 seed: 2
 clip_s: 5
 batch_size: 6
-steps: 9000
+steps: 2500
 checkpoint_every: 100
 loss_weights: {velocity: 1.5, dynamics: 0.3, pedal_onset: 0.6, pedal_offset: 0.5, pedal_frame: 0.06}
 optimiser: {learning_rate: 0.002, cooldown_share: 0.5}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from formats.audio.waveform import SAMPLE_RATE
+from formats.errors import UsageError
 from formats.performance import Array
 from model.core.spec import LevelRule
 from model.decoding.notes import VELOCITY_SCALE
@@ -16,22 +17,34 @@ from model.training.rendering.acoustics import read_rooms
 from model.training.targets import make_targets, misaligned
 
 
-def clip_sources(config: TrainingConfig, level_rule: LevelRule = "rms") -> list[RenderedClips | RecordedClips]:
+def clip_sources(
+    config: TrainingConfig, level_rule: LevelRule = "rms", rate: int = SAMPLE_RATE
+) -> list[RenderedClips | RecordedClips]:
+    if rate != SAMPLE_RATE and any(data.kind == "rendered" or data.augment for data in config.data):
+        raise UsageError(
+            f"Rendering and augmentation work at {SAMPLE_RATE} Hz. Set network_options.sample_rate to that."
+        )
     rooms, cache = read_rooms(config.rooms), Path(config.output, "audio")
     return [
         RenderedClips(data, rooms, level_rule)
         if data.kind == "rendered"
-        else RecordedClips(data, rooms, cache, level_rule)
+        else RecordedClips(data, rooms, cache, level_rule, rate)
         for data in config.data
     ]
 
 
 class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
     def __init__(
-        self, config: TrainingConfig, frame_rate: int, levels_input: bool, level_rule: LevelRule = "rms"
+        self,
+        config: TrainingConfig,
+        frame_rate: int,
+        levels_input: bool,
+        level_rule: LevelRule = "rms",
+        rate: int = SAMPLE_RATE,
     ) -> None:
         self._config, self._frame_rate, self._levels_input = config, frame_rate, levels_input
-        self._sources = clip_sources(config, level_rule)
+        self._sources = clip_sources(config, level_rule, rate)
+        self._rate = rate
         weights = np.array([data.weight for data in config.data])
         self._bounds = np.cumsum(weights / weights.sum())[:-1]
 
@@ -45,7 +58,7 @@ class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
 
     def _example(self, source: int, rng: np.random.Generator) -> dict[str, Array]:
         settings, hops = self._config.targets, round(self._config.clip_s * self._frame_rate)
-        clip = self._sources[source].draw(hops * SAMPLE_RATE // self._frame_rate, rng)
+        clip = self._sources[source].draw(hops * self._rate // self._frame_rate, rng)
         labels = misaligned(clip.labels, settings.label_shift_s, rng)
         example = make_targets(labels, hops + 1, self._frame_rate, settings)
         for name in ("pedal_onset", "pedal_offset", "pedal_frame"):

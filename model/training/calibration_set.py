@@ -17,8 +17,8 @@ from model.training.config import TrainingConfig
 from model.training.rendering.acoustics import read_rooms
 from model.training.rendering.degradations import degraded_at_random
 
-_CLIP_S = 18
-_FEWEST_NOTES = 60
+_CLIP_S = 15
+_FEWEST_NOTES = 50
 
 
 def main(argv: Sequence[str] | None = None) -> None:

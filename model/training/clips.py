@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from formats.audio.waveform import SAMPLE_RATE
 from formats.errors import UsageError
+from formats.manifest.corpus_pieces import training_pieces
 from formats.manifest.dataset import read_pieces
 from formats.performance import Array, Performance
 from model.core.spec import LevelRule
@@ -99,18 +100,24 @@ class RenderedClips:
 
 class RecordedClips:
     def __init__(
-        self, settings: RecordedData, rooms: Sequence[Array], cache: Path, level_rule: LevelRule = "rms"
+        self,
+        settings: RecordedData,
+        rooms: Sequence[Array],
+        cache: Path,
+        level_rule: LevelRule = "rms",
+        rate: int = SAMPLE_RATE,
     ) -> None:
         self._settings, self._rooms, self._level_rule = settings, rooms, level_rule
+        self._rate = rate
         pieces = [
             piece
-            for piece in read_pieces(settings.dataset, settings.split, settings.pattern)
+            for piece in training_pieces(settings.dataset, settings.split, settings.pattern, settings.where)
             if not any(fnmatch(piece.name, pattern) for pattern in settings.exclude)
         ]
         if not pieces:
             raise UsageError(f"`exclude` leaves no recordings in {settings.dataset}.")
         self._recordings = [
-            cached_recording(piece, cache) for piece in tqdm(pieces, "Preparing audio", leave=False, delay=2)
+            cached_recording(piece, cache, rate) for piece in tqdm(pieces, "Preparing audio", leave=False, delay=2)
         ]
         sizes = np.array([len(each.labels.pedals) if settings.near_pedal else each.length for each in self._recordings])
         if settings.near_pedal and not sizes.any():
@@ -143,12 +150,12 @@ class RecordedClips:
         latest = max(0, recording.length - span)
         start = int(rng.integers(latest + 1))
         if self._settings.near_pedal:
-            press = rng.choice(recording.labels.pedals.onset) * SAMPLE_RATE
+            press = rng.choice(recording.labels.pedals.onset) * self._rate
             start = int(np.clip(press - span * rng.uniform(0.25, 1), 0, latest))
         audio = recording.read(start, span)
         if speed != 1:
             audio = soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE)
-        labels = recording.labels.retimed(1 / speed, -start / SAMPLE_RATE / speed).transposed(semitones)
+        labels = recording.labels.retimed(1 / speed, -start / self._rate / speed).transposed(semitones)
         audio = np.pad(audio[:length], (0, max(0, length - len(audio))))
         level = recording.tone_level if self._level_rule == "tone" else recording.level
-        return Clip(audio, labels.overlapping(-1, length / SAMPLE_RATE + 1), level)
+        return Clip(audio, labels.overlapping(-1, length / self._rate + 1), level)

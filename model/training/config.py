@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from formats.config_file import Settings
+from formats.errors import UsageError
 from model.core.spec import Device, LevelRule
 
 Output = Literal[
@@ -41,6 +42,8 @@ class RecordedData(Settings):
     pattern: str = "*"
     exclude: tuple[str, ...] = ()
     """Patterns of MIDI file names to hold out."""
+    where: str | None = None
+    """If the dataset is a corpus, a SQL condition on its metadata."""
     augment: bool = False
     overlay_share: Share = 0
     near_pedal: bool = False
@@ -71,10 +74,22 @@ class OptimiserSettings(Settings):
     """The saved weights are a moving average over about this many steps."""
 
 
+class AdversarialSettings(Settings):
+    """A discriminator judges the onset and frame rolls. It is kept in the checkpoint, and not in the weights."""
+
+    loss: Literal["cross_entropy", "least_squares"] = "cross_entropy"
+    own_loss_weight: PositiveFloat = 100
+    """How many times the transcriber's own loss counts against the adversarial one."""
+    learning_rate: PositiveFloat = 1e-4
+    mixup: NonNegativeFloat = 0
+    """The parameter of the beta distribution by which true and predicted rolls are mixed; 0 for none."""
+
+
 class ValidationSettings(Settings):
     dataset: str
     split: str = "validation"
     patterns: tuple[str, ...] = ("*",)
+    where: str | None = None
     every: PositiveInt = 5000
     pieces: PositiveInt = 20
     seconds: PositiveFloat = 60
@@ -84,7 +99,7 @@ class ValidationSettings(Settings):
 class TrainingConfig(Settings):
     output: str
     """The folder for the weights, the checkpoint and the log."""
-    network: Literal["compact", "paper_note", "paper_pedal"]
+    network: Literal["compact", "paper_note", "paper_pedal", "liang"]
     network_options: dict[str, Any] = {}
     init_from: str | None = None
     """A model's name or path to fine-tune."""
@@ -101,11 +116,14 @@ class TrainingConfig(Settings):
     targets: TargetSettings = TargetSettings()
     loss_weights: dict[Output, NonNegativeFloat] = {}
     optimiser: OptimiserSettings = OptimiserSettings()
+    adversarial: AdversarialSettings | None = None
     decoding: dict[str, Any] = {}
     level_rule: LevelRule | None = None
     """How the compact network's input is levelled. By default, as for `init_from`."""
     correct_tuning: bool | None = None
     """The saved model's own value of this setting. By default, as for `init_from`."""
+    stopped_within_s: NonNegativeFloat | None = None
+    """See `ModelSpec`. By default, as for `init_from`."""
     validation: ValidationSettings | None = None
     checkpoint_every: PositiveInt = 200
     seed: NonNegativeInt = 0
@@ -121,10 +139,14 @@ class TrainingConfig(Settings):
             raise ValueError("batch_size must be a multiple of batch_parts")
         if self.batch_parts > 1 and self.network != "compact":
             raise ValueError("batch_parts must be 1 for the paper's networks, which normalise over the whole batch")
+        if self.adversarial and (self.batch_parts > 1 or self.network in ("paper_pedal", "liang")):
+            raise ValueError("adversarial needs a network that gives notes, and batch_parts of 1")
         return self
 
-    def on_dataset(self, dataset: str) -> Self:
-        change = {"dataset": dataset}
+    def on_dataset(self, dataset: str, where: str | None = None) -> Self:
+        if where and self.data[0].kind != "recorded":
+            raise UsageError("--where needs a config whose first data source is `recorded`, such as from_corpus.yaml.")
+        change = {"dataset": dataset} | ({"where": where} if where else {})
         validation = self.validation.model_copy(update=change) if self.validation else None
         return self.model_copy(
             update={"data": (self.data[0].model_copy(update=change), *self.data[1:]), "validation": validation}

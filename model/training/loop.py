@@ -12,6 +12,7 @@ from torch import nn
 from tqdm import tqdm
 
 from formats.atomic import remove_leftovers
+from formats.audio.waveform import SAMPLE_RATE
 from formats.config_file import validated
 from formats.errors import UsageError
 from model.checkpoints.catalogue import WEIGHTS_NAME, locate
@@ -48,6 +49,9 @@ def train(config: TrainingConfig) -> Path:
         raise UsageError(f"Another training run is using {output}.") from error
     except OSError as error:
         raise UsageError(f"Cannot write {error.filename or output}: {error.strerror}.") from error
+    finally:
+        # The steps set it, and it would change the caller's arithmetic.
+        torch.set_flush_denormal(False)
     return output / WEIGHTS_NAME
 
 
@@ -59,13 +63,16 @@ def initial_network(config: TrainingConfig) -> tuple[nn.Module, ModelSpec]:
     )
     if start_spec.network != kind:
         raise UsageError(f"init_from holds a {start_spec.network} network, but the config trains {config.network}.")
-    options = start_spec.options | config.network_options
+    # A null takes away an option that the config inherits.
+    options = {
+        name: value for name, value in (start_spec.options | config.network_options).items() if value is not None
+    }
     if part:
         options["parts"] = sorted({part, *(name for name, _ in (start.named_children() if start else ()))})
     # Weights of unknown training count as trained.
     steps = (start_spec.trained_steps or 1) if start else 0
     decoding = start_spec.decoding.model_dump() | config.decoding
-    inherited = {"level_rule", "correct_tuning"}
+    inherited = {"level_rule", "correct_tuning", "stopped_within_s"}
     habits = start_spec.model_dump(include=inherited) | config.model_dump(include=inherited, exclude_none=True)
     spec = validated(
         ModelSpec, {"network": kind, "options": options, "decoding": decoding, "trained_steps": steps} | habits
@@ -94,9 +101,10 @@ def _weights_path(config: TrainingConfig) -> Path:
 
 def _run_steps(trainer: Trainer, log: Path) -> None:
     config, geometry = trainer.config, trainer.spec.geometry
-    validation = Validation(config.validation) if config.validation else None
+    rate = getattr(trainer.averaged, "sample_rate", SAMPLE_RATE)
+    validation = Validation(config.validation, rate) if config.validation else None
     loader = torch.utils.data.DataLoader(
-        Batches(config, geometry.frame_rate, geometry.levels_input, geometry.level_rule),
+        Batches(config, geometry.frame_rate, geometry.levels_input, geometry.level_rule, rate),
         batch_size=None,
         sampler=range(trainer.step, config.steps),
         num_workers=config.loader_workers,

@@ -9,6 +9,8 @@ import numpy as np
 
 from formats.atomic import atomic_file
 from formats.audio.decoding import decode_audio
+from formats.audio.excerpt import WHOLE
+from formats.audio.waveform import SAMPLE_RATE
 from formats.digests import text_digest
 from formats.errors import RecordingError, UsageError
 from formats.manifest.dataset import Piece
@@ -45,6 +47,11 @@ def read_labels(path: str) -> Performance:
     return read_score(path).performance
 
 
+def sounding_labels(piece: Piece) -> Performance:
+    labels = read_labels(piece.midi).extended_by_pedal()
+    return labels if piece.midi_is_cut or piece.excerpt == WHOLE else labels.within(*piece.excerpt)
+
+
 def read_score(path: str) -> Score:
     try:
         return Score(*read_midi_with_depth(path))
@@ -54,11 +61,16 @@ def read_score(path: str) -> Score:
         ) from error
 
 
-def cached_recording(piece: Piece, cache: Path) -> CachedRecording:
+def cached_recording(piece: Piece, cache: Path, rate: int = SAMPLE_RATE) -> CachedRecording:
     try:
         state = os.stat(piece.audio)
-        path = cache / f"{text_digest(f'{piece.audio} {state.st_size} {state.st_mtime_ns}')}.f16"
-        waveform = None if path.exists() else decode_audio(piece.audio).waveform
+        variant = (
+            piece.excerpt.label + f" track {piece.track}" * bool(piece.track) + f" {rate} Hz" * (rate != SAMPLE_RATE)
+        )
+        path = cache / f"{text_digest(f'{piece.audio} {state.st_size} {state.st_mtime_ns}{variant}')}.f16"
+        waveform = (
+            None if path.exists() else decode_audio(piece.audio, piece.excerpt, rate=rate, track=piece.track).waveform
+        )
     except (OSError, RecordingError) as error:
         raise UsageError(
             f"Cannot train on {piece.audio}: {getattr(error, 'strerror', error)}. Fix it, "
@@ -71,6 +83,4 @@ def cached_recording(piece: Piece, cache: Path) -> CachedRecording:
             for block in waveform.blocks(1 << 20):
                 file.write((block / level).astype(_SAMPLE).tobytes())
     length = (path.stat().st_size - _HEADER.itemsize) // _SAMPLE.itemsize
-    return CachedRecording(
-        path, length, float(np.fromfile(path, _HEADER, 1)[0]), read_labels(piece.midi).extended_by_pedal()
-    )
+    return CachedRecording(path, length, float(np.fromfile(path, _HEADER, 1)[0]), sounding_labels(piece))

@@ -1,10 +1,10 @@
-"""Clips for the solo-piano classifier: pianos, General MIDI instruments, synthetic speech, applause and noise."""
+"""Clips for the solo-piano classifier: real and rendered pianos and other music, speech, applause and noise."""
 
 import functools
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,12 +20,13 @@ from formats.midi import read_midi
 from formats.performance import Array, Notes, Performance
 from model.training.batches import clip_sources
 from model.training.config import TrainingConfig
-from model.training.rendering import acoustics, fluidsynth
+from model.training.rendering import acoustics, degradations, fluidsynth, noises
+from model.training.rendering.plucked import play_plucked
 
 # Programs 0 to 3 are acoustic and electric grands; from 120 up they are sound effects.
 _INSTRUMENTS = range(4, 120)
 # Plucked strings are the commonest thing to be taken for a piano, so they are drawn more often.
-_PLUCKED = (6, 24, 24, 25, 25, 26, 27, 46)
+_PLUCKED = (6, 6, 6, 24, 24, 24, 25, 25, 26, 27, 46)
 _BOWED_AND_BLOWN = (40, 41, 42, 48, 49, 52, 56, 57, 60, 65, 66, 68, 71, 73)
 _BASSES = (32, 33, 34, 35)
 _APPLAUSE = 126
@@ -40,7 +41,18 @@ _SYLLABLES = [
 
 
 class SoloClips:
-    def __init__(self, config: TrainingConfig, soundfonts: Sequence[str], rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        config: TrainingConfig,
+        soundfonts: Sequence[str],
+        rng: np.random.Generator,
+        other_music: Mapping[Path, Array] | None = None,
+        pianos: Mapping[Path, Array] | None = None,
+    ) -> None:
+        """`other_music` and `pianos` are real recordings."""
+        self._real = {"other": dict(other_music or {}), "piano": dict(pianos or {})}
+        self.heard: set[Path] = set()
+        """The real recordings in the latest clip."""
         if not shutil.which("espeak-ng"):
             raise UsageError("Speech examples need the espeak-ng program (on Debian: apt-get install espeak-ng).")
         self._rng, self._rooms = rng, acoustics.read_rooms(config.rooms)
@@ -60,6 +72,15 @@ class SoloClips:
         self._speech = [self._spoken() for _ in range(80)]
 
     def draw(self, kind: str, length: int) -> Array:
+        """Any kind may sound like an old disc, which must not pass for a cue."""
+        self.heard = set()
+        audio, rng = self._clean(kind, length), self._rng
+        if rng.random() < 0.12:
+            audio = degradations.band_limited(audio, rng.uniform(80, 300), rng.uniform(2000, 5000))
+            audio = degradations.with_noise(audio, rng.uniform(8, 30), rng.uniform(0, 0.6), rng)
+        return audio
+
+    def _clean(self, kind: str, length: int) -> Array:
         rng, cut = self._rng, functools.partial(self._cut, length=length)
         if kind == "piano":
             # The SoundFonts' own pianos keep the classifier from learning the synthesiser instead of the instrument.
@@ -67,27 +88,44 @@ class SoloClips:
         if kind == "speech":
             return self._recorded(cut(self._speech))
         if kind == "noise":
+            if rng.random() < 0.4:
+                return self._recorded(noises.applause(length, rng))
             choice = rng.random()
             noise = acoustics.coloured_noise(length, rng.uniform(-0.2, 1.5), rng, rng.uniform(30, 1000))
             return self._recorded(
                 cut(self._applause) if choice < 0.2 else noise * self._bursts(length) if choice < 0.7 else noise
             )
+        if self._real["other"] and rng.random() < 0.45:
+            audio = self._real_clip("other", length)
+            return self._recorded(audio + self._piano(length) * rng.uniform(0.5, 1.6) * (rng.random() < 0.35), 0.4)
+        if rng.random() < 0.35:
+            take = play_plucked(self._passage(int(rng.integers(-10, 1))), 2 * length, rng)
+            if acoustics.rms(take) > 1e-5:
+                return self._recorded(cut([take]))
         audio = cut(self._instruments)
         style = rng.random()
-        if style < 0.3:
+        if style < 0.2:
             audio = audio + cut(self._instruments) * rng.uniform(0.4, 1)
         elif style < 0.45:
-            audio = audio + self._piano(length) * rng.uniform(0.3, 0.8)
-        elif style < 0.65:
+            audio = audio + self._piano(length) * rng.uniform(0.4, 1.5)
+        elif style < 0.57:
             lead = self._piano(length) if rng.random() < 0.6 else audio
             audio = lead + cut(self._basses) * rng.uniform(0.4, 1.5) + self._drums(length) * rng.uniform(0.15, 0.7)
         return self._recorded(audio)
 
     def _piano(self, length: int) -> Array:
+        if self._real["piano"] and self._rng.random() < 0.6:
+            return self._recorded(self._real_clip("piano", length), 0.3)
         while True:
             clip = self._pianos[self._rng.choice(len(self._pianos), p=self._odds)].draw(length, self._rng)
             if len(clip.labels.notes.overlapping(0.5, length / SAMPLE_RATE - 0.5)):
                 return clip.audio / acoustics.rms(clip.audio)
+
+    def _real_clip(self, kind: str, length: int) -> Array:
+        path = list(self._real[kind])[self._rng.integers(len(self._real[kind]))]
+        self.heard.add(path)
+        # A piano played much faster or slower sounds like some other string instrument.
+        return self._cut([self._real[kind][path]], length, octaves=0.15 if kind == "piano" else 0.5)
 
     def _takes(self, soundfont: str, programs: Sequence[int], transpose: int = 0) -> list[Array]:
         """One run of fluidsynth plays a passage on each program in turn."""
@@ -142,14 +180,14 @@ class SoloClips:
             )
         return drums / acoustics.rms(drums)
 
-    def _cut(self, takes: Sequence[Array], length: int) -> Array:
+    def _cut(self, takes: Sequence[Array], length: int, octaves: float = 0.4) -> Array:
         rng = self._rng
         while True:
-            take, speed = takes[int(rng.integers(len(takes)))], 2 ** rng.uniform(-0.25, 0.25)
+            take, speed = takes[int(rng.integers(len(takes)))], 2 ** rng.uniform(-octaves, octaves)
             audio = take[rng.integers(max(1, len(take) - int(length * speed))) :][: int(length * speed) + 8]
-            if acoustics.rms(audio) > 0.2 * acoustics.rms(take):
+            if acoustics.rms(audio) > 0.15 * acoustics.rms(take[:: 1 + len(take) // 50_000]):
                 return np.resize(soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE), length) / acoustics.rms(audio)
 
-    def _recorded(self, audio: Array) -> Array:
+    def _recorded(self, audio: Array, room_share: float = 0.85) -> Array:
         audio = (audio / acoustics.rms(audio)).astype(np.float32)
-        return acoustics.with_faults(acoustics.with_ambience(audio, self._rooms, 0.85, self._rng), self._rng)
+        return acoustics.with_faults(acoustics.with_ambience(audio, self._rooms, room_share, self._rng), self._rng)

@@ -32,6 +32,11 @@ class Trainer:
         self._optimisers = make_optimisers(self._learner, config.optimiser)
         self._is_reduced = choose_dtype(config.precision, device) != torch.float32
         self._checkpoint = Path(config.output, CHECKPOINT_NAME)
+        self.adversary = None
+        if settings := config.adversarial:
+            from model.baselines.adversarial import Adversary
+
+            self.adversary = Adversary(settings.loss, settings.learning_rate, settings.mixup, device)
 
     @property
     def spec(self) -> ModelSpec:
@@ -63,13 +68,21 @@ class Trainer:
         return {name: sum(part[name].item() for part in losses) / count for name in losses[0]}
 
     def _gradients(self, batch: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
-        torch.set_flush_denormal(True)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self._is_reduced):
-            logits = self._learner(batch["audio"])
-        losses = output_losses(logits, batch)
+            # A network that learns from excerpts, not from rolls, has losses of its own.
+            own_losses = getattr(self._learner, "losses", None)
+            logits = {} if own_losses else self._learner(batch["audio"])
+            losses = own_losses(batch) if own_losses else {}
+        losses |= output_losses(logits, batch)
         weights = {str(name): weight for name, weight in self.config.loss_weights.items()}
         total = torch.stack([loss * weights.get(name, 1) for name, loss in losses.items()]).sum()
+        if self.adversary and self.config.adversarial:
+            # Dividing this term, rather than multiplying the other, keeps the meaning of clip_norm.
+            losses["adversarial"] = self.adversary.transcribers_loss(logits, batch)
+            total = total + losses["adversarial"] / self.config.adversarial.own_loss_weight
         gradients = torch.autograd.grad(total, list(self._learner.parameters()), allow_unused=True)
+        if self.adversary:
+            losses["discriminator"] = torch.tensor(self.adversary.learn(logits, batch))
         return gradients, {"loss": total} | losses
 
     def _update_average(self) -> None:
@@ -84,6 +97,7 @@ class Trainer:
             "network": self._network.state_dict(),
             "averaged": self.averaged.state_dict(),
             "optimisers": [optimiser.state_dict() for optimiser in self._optimisers],
+            **({"adversary": self.adversary.state_dict()} if self.adversary else {}),
         }
         # Weights first, so that a checkpoint at the last step never stands beside older weights.
         save_weights(Path(self.config.output, WEIGHTS_NAME), self.averaged, self.spec)
@@ -99,6 +113,8 @@ class Trainer:
             self.averaged.load_state_dict(state["averaged"])
             for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
                 optimiser.load_state_dict(saved)
+            if self.adversary:
+                self.adversary.load_state_dict(state["adversary"])
         except Exception as error:
             raise UsageError(
                 f"{self._checkpoint} is damaged, or is from another network or optimiser. Choose another `output`."

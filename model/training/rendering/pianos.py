@@ -115,7 +115,7 @@ def additive_voice(rng: np.random.Generator) -> Voice:
         beating = hertz * (1 + key.normal(0, unison_cents / 1731, len(order)))
         poles = np.concatenate([2j * np.pi * hertz - 1.5 * decay, 2j * np.pi * beating - 0.3 * decay]) / SAMPLE_RATE
         weights = np.concatenate([amplitude, 0.25 * amplitude]) * np.exp(2j * np.pi * key.random(len(poles)))
-        sound = _levelled(_damped_sines(poles, weights, max(length, _ATTACK_SAMPLES)))
+        sound = _levelled(damped_sines(poles, weights, max(length, _ATTACK_SAMPLES)))
 
         time = np.arange(_ATTACK_SAMPLES, dtype=np.float32) / SAMPLE_RATE
         knock = _darkened(_darkened(key.standard_normal(len(time), np.float32), 500), corner) * np.exp(-time * 35)
@@ -126,7 +126,7 @@ def additive_voice(rng: np.random.Generator) -> Voice:
     return note
 
 
-def _damped_sines(poles: Array, weights: Array, length: int) -> Array:
+def damped_sines(poles: Array, weights: Array, length: int) -> Array:
     """exp(p(a + b)) = exp(pa) exp(pb) turns millions of sines into one small matrix product."""
     step = 256
     coarse = (weights * np.exp(np.arange(0, length, step)[:, None] * poles)).astype(np.complex64)

@@ -1,0 +1,4 @@
+# Onsets and Frames at small scale, as the plain twin of adversarial.yaml.
+extends: binary_exact.yaml
+output: runs/onsets_and_frames_small
+steps: 1000
