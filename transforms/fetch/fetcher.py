@@ -5,14 +5,15 @@ import errno
 import os
 import threading
 import unicodedata
-from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from formats.atomic import scratch_folder
 from formats.audio.decoding import media_suffix
 from formats.audio.media_files import is_media
+from formats.audio.site_facts import SiteFacts, facts_name
 from formats.digests import file_sha256
 from formats.errors import RecordingError
 from formats.manifest.sources import is_cloud, is_local, is_web, stem_of
@@ -27,11 +28,8 @@ from transforms.work.task import Task
 
 def kept_audio(folder: Folder) -> dict[str, str]:
     """The location of each recording in an audio folder, by its path without the suffix."""
-    return {
-        unicodedata.normalize("NFC", name[: name.rfind(".")]): folder.path(name)
-        for name in sorted(folder.listing())
-        if is_media(name)
-    }
+    names = sorted(name for name, _ in folder.files() if is_media(name))
+    return {unicodedata.normalize("NFC", name[: name.rfind(".")]): folder.path(name) for name in names}
 
 
 def input_state(path: str) -> dict[str, Any]:
@@ -53,45 +51,95 @@ def has_changed(path: str, known: dict[str, Any]) -> bool:
     return True
 
 
+@dataclass(frozen=True)
+class Fetched:
+    path: str | Path
+    facts: SiteFacts
+
+
+@dataclass
+class _SharedCopy:
+    """One download, or its failure, held until the last task that needs it is through."""
+
+    tasks_left: int
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    result: Fetched | RecordingError | None = None
+
+
 class Fetcher:
     def __init__(self, options: FetchOptions, flags: CloudFlags) -> None:
         self._options, self._cloud_flags = options, flags
         self._ytdlp = YtDlpPool(options, read_cookies(options.cookies, flags) if options.cookies else None)
         self._audio_dir = Folder.at(options.audio_dir, flags) if options.audio_dir else None
-        # Several excerpts of one concert share its download.
         self._kept: dict[str, str] = {}
-        self._keeping: dict[str, threading.Lock] = defaultdict(threading.Lock)
+        self._shared: dict[str, _SharedCopy] = {}
+        self._lock = threading.Lock()
 
     @contextlib.contextmanager
     def local_copy(self, task: Task, stopwatch: Stopwatch) -> Iterator[str | Path]:
+        with self.fetched(task, stopwatch) as fetched:
+            yield fetched.path
+
+    @contextlib.contextmanager
+    def fetched(self, task: Task, stopwatch: Stopwatch) -> Iterator[Fetched]:
         if is_local(task.location):
             self._options.check_size(input_state(task.location).get("size"))
-            yield task.location
+            yield Fetched(task.location, self._kept_facts(task, task.location))
             return
-        with contextlib.ExitStack() as stack:
-            try:
-                scratch = stack.enter_context(scratch_folder())
-            except OSError as error:
-                raise StorageError(f"Cannot make the temporary folder {error.filename}: {error.strerror}.") from error
-            yield (
-                self._download(task, scratch, stopwatch)
-                if is_web(task.location)
-                else self._copy(task.location, scratch)
-            )
+        with self._lock:
+            shared = self._shared.setdefault(task.location, _SharedCopy(0))
+            shared.tasks_left += 0 if shared.tasks_left and task.sharers > 1 else task.sharers
+        try:
+            with shared.lock:
+                if shared.result is None:
+                    shared.result = self._fetch(task, shared.cleanup, stopwatch)
+            if isinstance(shared.result, RecordingError):
+                raise shared.result
+            yield shared.result
+        finally:
+            with self._lock:
+                shared.tasks_left -= 1
+                if not shared.tasks_left:
+                    self._shared.pop(task.location, shared).cleanup.close()
 
-    def _download(self, task: Task, scratch: Path, stopwatch: Stopwatch) -> str | Path:
-        download = WebDownload(task, self._options, self._ytdlp, stopwatch)
-        if not self._audio_dir:
-            return download.into(scratch)
-        with self._keeping[task.kept_name]:
-            if kept := self._kept.get(task.kept_name):
-                return self._copy(kept, scratch) if is_cloud(kept) else kept
-            path = download.into(scratch)
+    def close(self) -> None:
+        """Delete the copies whose other tasks were finished already, or went to another worker."""
+        with self._lock:
+            while self._shared:
+                self._shared.popitem()[1].cleanup.close()
+
+    def _fetch(self, task: Task, cleanup: contextlib.ExitStack, stopwatch: Stopwatch) -> Fetched | RecordingError:
+        try:
+            scratch = cleanup.enter_context(scratch_folder())
+        except OSError as error:
+            raise StorageError(f"Cannot make the temporary folder {error.filename}: {error.strerror}.") from error
+        location = self._kept.get(task.kept_name, task.location)
+        try:
+            if is_web(location):
+                return self._download(task, scratch, stopwatch)
+            return Fetched(
+                self._copy(location, scratch) if is_cloud(location) else location, self._kept_facts(task, location)
+            )
+        except RecordingError as error:
+            return error
+
+    def _download(self, task: Task, scratch: Path, stopwatch: Stopwatch) -> Fetched:
+        path, facts = WebDownload(task, self._options, self._ytdlp, stopwatch).with_facts(scratch)
+        if self._audio_dir:
             # An error page must not be kept, where later runs would take it for the recording.
             name = task.kept_name + media_suffix(path)
+            if facts != SiteFacts():
+                self._audio_dir.write(facts_name(name), facts.to_bytes())
             self._audio_dir.copy_in(name, path)
             self._kept[task.kept_name] = self._audio_dir.path(name)
-            return path
+        return Fetched(path, facts)
+
+    def _kept_facts(self, task: Task, location: str) -> SiteFacts:
+        if not task.kept_name:
+            return SiteFacts()
+        folder, name = Folder.holding(location, self._cloud_flags)
+        return SiteFacts.from_bytes(folder.read_if_there(facts_name(name)))
 
     def _copy(self, location: str, scratch: Path) -> Path:
         folder, name = Folder.holding(location, self._cloud_flags)

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 import urllib.parse
+import uuid
 
 from formats.errors import RecordingError
 from transforms.work.activity import Stopwatch
@@ -14,6 +15,8 @@ logger = logging.getLogger(__name__)
 _YOUTUBE_INTERVAL_S = 5
 _SLOW_DOWN_AFTER = 3
 _GIVE_UP_AFTER = 12
+# A dead video here and there is usual. This many in a row is how some blocks look.
+_UNAVAILABLE_IN_A_ROW = 5
 _FIRST_PAUSE_IN_BACKOFFS = 15
 _MOST_DOUBLINGS = 6
 
@@ -28,6 +31,7 @@ class SiteGate:
         self._lock = threading.Lock()
         self._opens_at = 0.0
         self._refusals = 0
+        self._streak, self._streak_length = uuid.uuid4().hex, 0
 
     def enter(self, stopwatch: Stopwatch) -> None:
         """Wait for a turn. Once a site has been given up, turns come rarely and no one waits for them."""
@@ -43,8 +47,22 @@ class SiteGate:
                     )
             stopwatch.pause(min(wait_s, 1))
 
-    def report(self, was_refused: bool) -> None:
+    def report_unavailable(self) -> tuple[str, bool]:
+        """Returns a name for the run of such answers that this is in, and whether that run looks like a block."""
         with self._lock:
+            self._streak_length += 1
+            streak, is_block = self._streak, self._streak_length >= _UNAVAILABLE_IN_A_ROW
+            if is_block:
+                self._refusals = max(self._refusals, _SLOW_DOWN_AFTER - 1)
+        if is_block:
+            self.report(was_refused=True)
+        return streak, is_block
+
+    def report(self, was_refused: bool) -> None:
+        """For a refusal or a success. Any other failure says nothing of whether the site has relented."""
+        with self._lock:
+            if not was_refused:
+                self._streak, self._streak_length = uuid.uuid4().hex, 0
             if not was_refused and self._pause_s():
                 self._opens_at = time.monotonic() + self._interval_s
             self._refusals = self._refusals + 1 if was_refused else 0

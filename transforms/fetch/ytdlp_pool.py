@@ -18,8 +18,9 @@ ProgressHook = Callable[[dict[str, Any]], None]
 class YtDlpPool:
     """Setting up a `YoutubeDL` costs as much as transcribing several seconds, so idle ones are kept."""
 
-    def __init__(self, options: FetchOptions, cookies: str | None) -> None:
-        self._options, self._cookies = options, cookies
+    def __init__(self, options: FetchOptions, cookies: str | None, lists: bool = False) -> None:
+        """With `lists`, a link to a video in a playlist means the playlist."""
+        self._options, self._cookies, self._lists = options, cookies, lists
         self._idle: list[tuple[Any, list[ProgressHook]]] = []
 
     @contextlib.contextmanager
@@ -46,7 +47,7 @@ class YtDlpPool:
         hooks: list[ProgressHook] = []
         parameters = {
             "format": "bestaudio/best",
-            "noplaylist": True,
+            "noplaylist": not self._lists,
             "extract_flat": "in_playlist",
             "playlistend": 2,
             "fixup": "never",

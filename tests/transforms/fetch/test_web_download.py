@@ -73,7 +73,7 @@ def test_what_sites_do(tmp_path, site, audio, monkeypatch):
         site.serve(f"/{name}.wav", Reply(audio))
     before = record_times(tmp_path / "out")
     run_transcribe(manifest, tmp_path / "out", *QUICK, "--max_gigabytes", 0.001)
-    assert redone(tmp_path / "out", before) == {"stall", "short", "broken", "down"}
+    assert redone(tmp_path / "out", before) == {"stall", "short", "broken", "down", "essay"}
     run_transcribe(manifest, tmp_path / "out", *QUICK, "--retry_failed", "--end_index", 5)
     assert verdicts(tmp_path / "out")["gone"] == ("done", None)
 
@@ -169,6 +169,15 @@ def test_a_live_stream_is_refused(tmp_path, site):
         ("Video unavailable. The uploader has not made this video available in your country", "geo_blocked"),
         ("Video unavailable. This video has been removed by the uploader", "removed"),
         ("Sign in to confirm your age. This video may be inappropriate for some users.", "login_required"),
+        ("Video unavailable. This content isn’t available.", "blocked"),
+        ("Video unavailable. This content isn't available.", "blocked"),
+        (
+            "Video unavailable. This video is restricted. Please check the network administrator restrictions.",
+            "blocked",
+        ),
+        ("Video unavailable. Playback on other websites has been disabled by the video owner", "blocked"),
+        ("The following content is not available on this app.", "blocked"),
+        ("Video unavailable", "unavailable"),
         ("Something new at https://example.org/copyright", "download_failed"),
     ],
 )
