@@ -2,28 +2,31 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from apache_beam.utils.shared import Shared
 
 from formats.digests import file_sha256
 from formats.errors import UsageError
 from formats.manifest.sources import is_cloud
-from model.checkpoints.catalogue import LocatedModel
+from model.checkpoints.catalogue import LocatedModel, locate
 from model.checkpoints.weights_cache import cached_weights
 from model.core.spec import Device, Precision
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
+from transforms.work.dask_cores import claim_cores
 
 if TYPE_CHECKING:
     from model.inference.interface import Transcriber
+
+_SECOND_OPINION_BATCH = 8
 
 
 def weights_from_bucket(location: str, flags: CloudFlags, sha256: str | None = None) -> Path:
     folder, name = Folder.holding(location, flags)
     try:
-        version = "" if sha256 else folder.listing()[name].version
-    except KeyError as error:
+        version = "" if sha256 else folder.state(name).version
+    except FileNotFoundError as error:
         raise UsageError(f"No such weights file: {location}") from error
     return cached_weights(location + version, sha256, lambda file: folder.copy_out(name, file))
 
@@ -41,6 +44,8 @@ class SharedModel:
     decoding: dict[str, Any]
     flags: CloudFlags = ()
     handle: Shared = field(default_factory=Shared)
+    adjustments: dict[str, Any] = field(default_factory=dict)
+    second_opinion: bool = False
 
     def acquire(self) -> "Transcriber":
         transcriber: Transcriber = self.handle.acquire(self._load)
@@ -51,6 +56,7 @@ class SharedModel:
         from model.loading import load_located
 
         reuse_freed_memory()
+        claim_cores()
         path = (
             weights_from_bucket(self.location, self.flags, self.sha256)
             if is_cloud(self.location)
@@ -58,4 +64,13 @@ class SharedModel:
         )
         if not path.is_file() or file_sha256(path) != self.sha256:
             raise UsageError(f"The weights {self.location} are missing or have changed since the run was launched.")
-        return load_located(LocatedModel(self.name, path), self.device, self.precision, self.batch_size, self.decoding)
+        located = LocatedModel(self.name, path)
+        transcriber = load_located(
+            located, self.device, self.precision, self.batch_size, self.decoding, self.adjustments
+        )
+        if self.second_opinion and transcriber.gives_notes:
+            device = cast(Device, transcriber.device.type)
+            # A small batch leaves a GPU's memory to the first model.
+            batch_size = _SECOND_OPINION_BATCH if device == "cuda" else None
+            transcriber.second_opinion = load_located(locate("compact"), device, "float32", batch_size, {})
+        return transcriber

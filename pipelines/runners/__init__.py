@@ -1,6 +1,8 @@
 """Where a pipeline runs: this machine, a Dask cluster, or Dataflow."""
 
-from formats.errors import UsageError, suggestion
+import difflib
+
+from formats.errors import UsageError
 from pipelines.cli.beam_flags import flag_value
 from pipelines.cli.settings import RunSettings
 from pipelines.runners.base import Runner
@@ -22,7 +24,8 @@ def choose_runner(settings: RunSettings, flags: list[str]) -> Runner:
     for known, runner in _RUNNERS.items():
         if name.lower() in (known.lower(), known.lower().removesuffix("runner")):
             return runner(settings, flags)
-    raise UsageError(
-        f"The runner {name} is not supported: use DirectRunner, "
-        f"DaskRunner or DataflowRunner.{suggestion(name, _RUNNERS)}"
-    )
+    # Every name ends in Runner, which would make any two look alike.
+    stems = {known.removesuffix("Runner").lower(): known for known in _RUNNERS if known != "FnApiRunner"}
+    near = difflib.get_close_matches(name.lower().removesuffix("runner"), stems, n=1, cutoff=0.7)
+    hint = f" Did you mean {stems[near[0]]}?" if near else ""
+    raise UsageError(f"The runner {name} is not supported: use DirectRunner, DaskRunner or DataflowRunner.{hint}")

@@ -2,9 +2,10 @@
 
 import abc
 import re
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from formats.errors import UsageError
@@ -12,12 +13,13 @@ from model.core.spec import Device
 from pipelines.cli.beam_flags import flag_value
 from pipelines.cli.progress import Progress
 from pipelines.cli.settings import RunSettings
+from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
 from transforms.storage.record_store import RecordStore, Snapshot
 from transforms.work.task import Task
 
 _CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service_account|gcp_oauth_scopes?)(=|$)")
-_OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable): (.*)")
+_OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable|ModelFault): (.*)")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,12 @@ class Work:
     """Takes the collection of tasks, and must build one linear chain on it."""
     store: RecordStore
     model_name: str | None
+    record_count: int = 0
+    """How many the store holds already, which says what a listing of it costs."""
+
+
+class JobFailed(UsageError):
+    """A remote job has ended early. What it finished is kept, so the tables can still be written."""
 
 
 class Runner(abc.ABC):
@@ -48,6 +56,14 @@ class Runner(abc.ABC):
     def device(self) -> Device:
         return self.settings.device
 
+    @property
+    def worker_flags(self) -> CloudFlags:
+        """The cloud flags that travel with the stages."""
+        return self.cloud_flags
+
+    def worker_store(self, store: RecordStore) -> RecordStore:
+        return replace(store, folder=replace(store.folder, flags=self.worker_flags))
+
     def beam_value(self, name: str) -> str | None:
         return flag_value(self.beam_flags, name)
 
@@ -62,10 +78,20 @@ class Runner(abc.ABC):
 
     def run(self, work: Work, snapshot: Snapshot) -> None:
         try:
-            with Progress(work.tasks, work.store if self.is_remote else None, snapshot, is_shown=self.runs_the_job):
+            polled = work.store if self.is_remote else None
+            with Progress(work.tasks, polled, snapshot, self.runs_the_job, work.record_count):
                 _interruptibly(lambda: self._run(work))
         except Exception as error:
             raise _unwrapped(error) from (error if self.settings.verbose else None)
+
+    def run_to_its_end(self, work: Work, snapshot: Snapshot) -> bool:
+        """False, once the cause is printed, for a job that failed or was cancelled."""
+        try:
+            self.run(work, snapshot)
+        except JobFailed as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return False
+        return True
 
     @abc.abstractmethod
     def _run(self, work: Work) -> None: ...
@@ -81,7 +107,16 @@ def _interruptibly(action: Callable[[], None]) -> None:
     future.result()
 
 
+def plain_cause(message: str) -> str:
+    """Our own message out of a worker's traceback, else the traceback's last line."""
+    ours = _OUR_ERROR.findall(message)
+    text = ours[-1] if ours else message.strip().splitlines()[-1] if "Traceback" in message else message
+    return str(text).split(" [while running")[0].strip()
+
+
 def _unwrapped(error: Exception) -> Exception:
     """Beam adds the stage's name to a message, or hands it back inside a worker's traceback."""
+    if isinstance(error, JobFailed):
+        return error
     messages = [str(error)] if isinstance(error, UsageError) else _OUR_ERROR.findall(str(error))
     return UsageError(messages[-1].split(" [while running")[0]) if messages else error

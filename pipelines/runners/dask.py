@@ -1,11 +1,12 @@
 """A Dask cluster whose workers have piano-corpus installed, and see the same folders or buckets."""
 
-import importlib.util
+import importlib
 import logging
 import os
 
+from formats.corpus.info import CORPUS_INFO
 from formats.errors import UsageError
-from formats.manifest.sources import is_local
+from formats.manifest.sources import is_cloud, is_local
 from pipelines.runners.base import Runner, Work
 
 logger = logging.getLogger(__name__)
@@ -13,6 +14,7 @@ logger = logging.getLogger(__name__)
 # A partition's results are written when all of it is transcribed, so this is also the most that a killed worker loses.
 _LARGEST_PARTITION = 8
 _PATHS_CHECKED = 20
+_LEAST_MEMORY = 3e9
 
 
 class DaskRunner(Runner):
@@ -29,14 +31,18 @@ class DaskRunner(Runner):
 
         from transforms.spread import SpreadTasks
 
+        output = work.store.folder
         threads = self._check_cluster(
-            [work.store.folder.root, *(task.location for task in work.tasks[:_PATHS_CHECKED])]
+            [
+                output.path(CORPUS_INFO) if output.is_remote else output.root,
+                *(task.location for task in work.tasks[:_PATHS_CHECKED]),
+            ]
         )
         beam_flags = list(self.beam_flags)
         if not self.beam_value("dask_npartitions") and not self.beam_value("dask_partition_size"):
-            beam_flags.append(
-                f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, len(work.tasks) // (4 * threads)))}"
-            )
+            # The model waits at the start and the end of each partition, so a lone thread gets large ones.
+            size = len(work.tasks) // (4 * threads - 3)
+            beam_flags.append(f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, size))}")
         pipeline = beam.Pipeline(dask_runner.DaskRunner(), PipelineOptions(beam_flags, save_main_session=False))
         work.stages(pipeline | SpreadTasks(work.tasks))
         result = pipeline.run()
@@ -56,12 +62,44 @@ class DaskRunner(Runner):
             ) from error
         paths = [location for location in locations if is_local(location) and os.path.exists(location)]
 
+        buckets = list({location.split("/")[2]: location for location in locations if is_cloud(location)}.values())
+        flags = self.worker_flags
+
+        # These are nested, so that they are sent by value to a process that lacks this package.
+        def has_package() -> bool:
+            try:
+                return bool(importlib.import_module("transforms.spread"))
+            except ImportError:
+                return False
+
         def problems() -> list[str]:
-            # Nested, so that it is sent by value to a worker that lacks this package.
-            unseen = [f"cannot see {path}" for path in paths if not os.path.exists(path)]
-            return unseen if importlib.util.find_spec("transforms") else ["does not have piano-corpus installed"]
+            if not has_package():
+                return ["does not have piano-corpus installed"]
+            found = [f"cannot see {path}" for path in paths if not os.path.exists(path)]
+            storage = importlib.import_module("transforms.storage.folder")
+            for location in buckets:
+                folder, name = storage.Folder.holding(location, flags)
+                try:
+                    folder.size(name)
+                except FileNotFoundError:
+                    continue
+                except storage.UsageError as error:
+                    found.append(f"cannot reach a bucket ({error})")
+            return found
 
         with client:
+            if not client.run_on_scheduler(has_package):
+                raise UsageError(
+                    "The Dask scheduler does not have piano-corpus installed. It needs it to read the job."
+                )
+            for worker, about in client.scheduler_info(n_workers=-1)["workers"].items():
+                if 0 < (about["memory_limit"] or 0) < _LEAST_MEMORY:
+                    logger.warning(
+                        "The Dask worker %s may use only %.1f GB, and is restarted beyond that. "
+                        "Start it with --memory-limit 0.",
+                        worker,
+                        about["memory_limit"] / 1e9,
+                    )
             for worker, found in client.run(problems).items():
                 if found:
                     raise UsageError(

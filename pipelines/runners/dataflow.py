@@ -4,13 +4,17 @@ import importlib.util
 import logging
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from formats.atomic import scratch_folder
 from formats.errors import UsageError
 from formats.manifest.sources import is_cloud, is_local
 from model.core.spec import Device
-from pipelines.runners.base import Runner, Work
+from pipelines.runners.base import JobFailed, Runner, Work
+from pipelines.runners.dataflow_job import DataflowJob, job_name
 from pipelines.runners.worker_package import build_wheel
+from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import EmptyFolder, Folder
 from transforms.work.task import Task
 
@@ -38,7 +42,12 @@ class DataflowRunner(Runner):
 
     @property
     def _temporary(self) -> str:
-        return self.beam_value("temp_location") or f"{self.settings.output.rstrip('/')}/staging"
+        return self.beam_value("temp_location") or f"{self.settings.output.rstrip('/').removesuffix('.csv')}/staging"
+
+    @property
+    def worker_flags(self) -> CloudFlags:
+        """Workers act as the job's service account, which may not impersonate another."""
+        return tuple(flag for flag in self.cloud_flags if not flag.startswith("--impersonate_service_account"))
 
     def folder(self, location: str) -> Folder:
         return (EmptyFolder if self.beam_value("dry_run") else Folder).at(location, self.cloud_flags)
@@ -72,40 +81,73 @@ class DataflowRunner(Runner):
                 f"Dataflow's workers cannot see files on this machine, and {len(local)} are, such as {local[0]}. "
                 "Copy them to a bucket with the table that lists them, or name that bucket's folder as --audio_dir."
             )
+        if self._uses_s3(tasks) and not self.beam_value("s3_access_key_id"):
+            problem = (
+                "Dataflow's workers do not get this machine's AWS credentials, which s3:// needs. "
+                "Pass --s3_access_key_id and --s3_secret_access_key, or copy the files to gs://."
+            )
+            if not self.beam_value("sdk_container_image"):
+                raise UsageError(problem)
+            logger.warning("%s Ignore this if the image holds them.", problem)
 
     def _run(self, work: Work) -> None:
-        import apache_beam as beam
         from apache_beam.options.pipeline_options import PipelineOptions
 
-        from transforms.spread import SpreadTasks
+        scope = [work.store.under, *(getattr(self.settings, name, None) for name in ("begin_index", "end_index"))]
+        name = self.beam_value("job_name") or job_name(work.store.folder.root, scope)
+        beam_flags = [*self.beam_flags, "--runner=DataflowRunner", f"--job_name={name}", *self._worker_flags()]
+        job, staging = DataflowJob(name, work.store.folder, PipelineOptions(beam_flags)), self.folder(self._temporary)
+        kept = job.remembered() if self.runs_the_job else None
+        if kept and job.is_active(kept):
+            logger.info("This command's job is still running, so no other is started.")
+        else:
+            _delete(staging, kept["staged"] if kept else [])
+            kept = self._submit(work, beam_flags, job, staging)
+        if kept:
+            try:
+                job.follow(kept)
+            except JobFailed:
+                _delete(staging, kept["staged"])
+                raise
+            _delete(staging, kept["staged"])
 
-        staging = self.folder(self._temporary)
+    def _submit(self, work: Work, beam_flags: list[str], job: DataflowJob, staging: Folder) -> dict[str, Any] | None:
+        """What the output now remembers of the job; None if it was only built."""
+        import apache_beam as beam
+        from apache_beam.options.pipeline_options import PipelineOptions
+        from apache_beam.runners.dataflow.internal.apiclient import DataflowJobAlreadyExistsError
+        from google.api_core.exceptions import GoogleAPICallError
+
+        from transforms.spread import SpreadTasks, stage_tasks
+
         with scratch_folder() as scratch:
-            beam_flags = [*self.beam_flags, "--runner=DataflowRunner", *self._worker_flags()]
             if not self.beam_value("sdk_container_image"):
                 extras = {"transkun": work.model_name == "transkun", "aws": self._uses_s3(work.tasks)}
                 wheel = build_wheel(scratch, [extra for extra, is_needed in extras.items() if is_needed])
-                beam_flags.append(f"--extra_package={wheel}")
-            spread = SpreadTasks(work.tasks, staging)
+                beam_flags = [*beam_flags, f"--extra_package={wheel}"]
             try:
                 pipeline = beam.Pipeline(options=PipelineOptions(beam_flags, save_main_session=False))
             except ValueError as error:
                 raise UsageError(str(error)) from error
-            work.stages(pipeline | spread)
-            result = pipeline.run()
-        if self.runs_the_job:
-            logger.info(
-                "Dataflow job %s is running. It goes on if this command stops; "
-                "the same command afterwards writes the tables.",
-                result.job_id(),
-            )
-            result.wait_until_finish()
-            for name in spread.staged:
-                staging.delete(name)
+            staged = stage_tasks(work.tasks, staging)
+            work.stages(pipeline | SpreadTasks((), replace(staging, flags=self.worker_flags), staged=staged))
+            try:
+                result = pipeline.run()
+                job_id = result.job_id() if self.runs_the_job else None
+            except (DataflowJobAlreadyExistsError, GoogleAPICallError) as error:
+                _delete(staging, staged)
+                # The command that started it was stopped before it could note the id.
+                if not (active := re.search(r"already active job named \S+ with id: ([\w-]+)", str(error))):
+                    raise UsageError(f"Dataflow refused the job: {getattr(error, 'message', error)}") from error
+                job_id, staged = active[1], []
+        if job_id:
+            job.remember(job_id, staged)
+        return job.remembered() if job_id else None
 
     def _uses_s3(self, tasks: Sequence[Task]) -> bool:
         settings = self.settings
-        locations = [settings.output, settings.audio_dir, settings.cookies, *(task.location for task in tasks)]
+        locations = [settings.output, settings.audio_dir, settings.cookies]
+        locations += [location for task in tasks for location in (task.location, task.reference)]
         return any(location and location.startswith("s3://") for location in locations)
 
     def _worker_flags(self) -> list[str]:
@@ -125,3 +167,8 @@ class DataflowRunner(Runner):
         if uses_gpu and not any("worker_accelerator" in flag for flag in self.beam_flags):
             beam_flags.append(f"--dataflow_service_options={_ACCELERATOR}")
         return [*beam_flags, f"--experiments={_ONE_PROCESS}", "--experiments=disable_logging_submission_environment"]
+
+
+def _delete(folder: Folder, names: Sequence[str]) -> None:
+    for name in names:
+        folder.delete(name)

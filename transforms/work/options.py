@@ -61,3 +61,4 @@ class FlagThresholds(Settings):
     max_tuning_cents: float = 25
     min_piano_solo_score: float = 0.5
     min_estimated_f1: float = 0.85
+    min_agreement_f1: float = 0.8

@@ -28,6 +28,15 @@ class Task:
     reference: str = ""
     """The MIDI file to score against."""
     is_redo: bool = False
+    track: int | None = None
+    stated_length_s: float | None = None
+    """Of the whole recording, by the manifest."""
+    sharers: int = 1
+    """The tasks of this run, itself included, that need the same download."""
+    earlier_reason: str = ""
+    """An uncertain verdict of an earlier run, which this one may confirm."""
+    estimate_start_s: float = 0.0
+    """Where in the recording the times of a ready-made estimate count from."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,7 @@ class Outcome:
 
     def record(self, stamp: str) -> Record:
         task = self.task
+        is_confirmed = self.verdict.status == "failed" and self.verdict.reason == task.earlier_reason
         return Record(
             task.id,
             task.key,
@@ -49,7 +59,7 @@ class Outcome:
             task.source,
             *self.verdict,
             input=self.input,
-            measures=self.measures,
+            measures=self.measures | ({"is_confirmed": True} if is_confirmed else {}),
         )
 
 

@@ -1,11 +1,17 @@
+import contextlib
 import json
+import os
+import re
+import signal
 import subprocess
 import threading
 
+import psutil
 import pytest
 
 from tests.support import (
     EXAMPLES,
+    ROOT,
     contents,
     free_port,
     record_times,
@@ -19,25 +25,62 @@ from tests.support import (
 pytestmark = pytest.mark.xdist_group("dask")
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def documented(program):
+    """Its words in docs/scale.md."""
+    return re.search(rf"^dask {program} (.*) &$", (ROOT / "docs/scale.md").read_text(), re.MULTILINE)[1]
+
+
+@contextlib.contextmanager
+def dask_cluster(scratch, workers):
+    """The documented commands, on a free port."""
     from distributed import Client
 
-    port, scratch = free_port(), tmp_path_factory.mktemp("dask")
-    address = f"tcp://127.0.0.1:{port}"
-    quiet = {"stdout": subprocess.DEVNULL, "environment": {"OMP_NUM_THREADS": "1"}}
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    programs = [start_program("distributed.cli.dask_scheduler", "--port", port, *common, **quiet)]
-    worker = [address, *common, "--nthreads", 1, "--no-nanny", "--local-directory", scratch]
-    programs += [start_program("distributed.cli.dask_worker", *worker, **quiet) for _ in range(2)]
+    port, programs = free_port(), []
+    address, common = f"tcp://127.0.0.1:{port}", ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = ["scheduler", *documented("scheduler").split(), "--port", port]
+    worker = ["worker", *documented("worker").replace("8786", str(port)).split(), "--host", "127.0.0.1"]
     try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delenv("OMP_NUM_THREADS", raising=False)
+            for words in [scheduler, *[worker] * workers]:
+                options = {"stdout": subprocess.DEVNULL, "start_new_session": True}
+                programs.append(start_program("dask", *words, *common, environment={"TMPDIR": str(scratch)}, **options))
         with Client(address, timeout=90, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=90)
+            client.wait_for_workers(workers, timeout=90)
             yield client, programs[1:], ("--runner", "DaskRunner", "--dask_client_address", address)
     finally:
         for program in programs:
-            program.kill()
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(program.pid, signal.SIGKILL)
             program.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with dask_cluster(tmp_path, 2) as running:
+        yield running
+
+
+def test_a_lone_worker_has_the_whole_machine_and_the_scheduler_needs_the_package(tmp_path, capsys):
+    def threads():
+        from model.core.runtime import core_count
+
+        return core_count()
+
+    def lose_the_package():
+        import sys
+
+        sys.modules["transforms.spread"] = None
+
+    with dask_cluster(tmp_path, 1) as (client, _, on_dask):
+        assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path / "out", *on_dask) == 0
+        assert list(client.run(threads).values()) == [
+            min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False))
+        ]
+        assert [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()] == [0]
+        client.run_on_scheduler(lose_the_package)
+        assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path / "other", *on_dask) == 2
+        assert "The Dask scheduler does not have piano-corpus installed" in capsys.readouterr().err
 
 
 def test_scores_and_corpus_equal_the_local_ones_even_if_a_worker_is_killed(cluster, tmp_path, capsys):
@@ -54,7 +97,7 @@ def test_scores_and_corpus_equal_the_local_ones_even_if_a_worker_is_killed(clust
 
     def kill_one_midway():
         wait_until(lambda: len(record_times(tmp_path / "dask")) >= 4 and all(client.run(has_transcribed).values()))
-        workers[0].kill()
+        os.killpg(workers[0].pid, signal.SIGKILL)
         finished_at_kill.append(len(record_times(tmp_path / "dask")))
 
     write_clips(tmp_path / "audio", 24, seconds=3)
@@ -77,3 +120,8 @@ def test_an_absent_scheduler_is_named(tmp_path, capsys):
     ]
     assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path, *flags) == 2
     assert "No Dask scheduler answers at" in capsys.readouterr().err
+
+
+def test_another_runner_is_told_those_that_work(tmp_path, capsys):
+    assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path, "--runner", "FlinkRunner") == 2
+    assert capsys.readouterr().err.endswith("use DirectRunner, DaskRunner or DataflowRunner.\n")

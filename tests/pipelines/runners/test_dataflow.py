@@ -195,3 +195,49 @@ def test_the_staged_package_runs_the_staged_graph(tmp_path, new_prefix, example_
         name in result.stdout for name in ("recordings_done", "audio_seconds", "batch_fill_percent", "inference_ms")
     )
     assert output.read("midi/a.mid") == (example_corpus / "midi/petzold_minuet.mid").read_bytes()
+
+
+def test_s3_needs_credentials_that_workers_get(tmp_path, capsys):
+    manifest = write_manifest(tmp_path / "pieces.csv", ["s3://bucket/a.wav"])
+    assert run_transcribe(manifest, "gs://bucket/corpus", *DRY_RUN) == 2
+    assert "--s3_access_key_id" in capsys.readouterr().err
+
+
+def test_workers_impersonate_no_one(tmp_path, monkeypatch):
+    from apache_beam.internal.cloudpickle import cloudpickle
+
+    pickled, dump = [], cloudpickle.CloudPickler.dump
+    monkeypatch.setattr(
+        cloudpickle.CloudPickler, "dump", lambda self, value: (pickled.append(repr(value)), dump(self, value))[1]
+    )
+    flags = ("--impersonate_service_account", "someone@example.org", "--sdk_container_image", "example.org/piano:1")
+    assert (
+        run_transcribe(
+            write_manifest(tmp_path / "a.csv", ["gs://bucket/a.wav"]), "gs://bucket/corpus", *DRY_RUN, *flags
+        )
+        == 0
+    )
+    assert any("--project=demo-project" in text for text in pickled)
+    assert not any("--impersonate" in text for text in pickled)
+
+
+def test_weights_in_a_bucket_are_found_without_a_listing(new_prefix, monkeypatch):
+    from transforms.shared_model import weights_from_bucket
+
+    folder = Folder(new_prefix("gs"))
+    folder.write("mine.weights", b"weights")
+    monkeypatch.delattr(Folder, "files")
+    assert weights_from_bucket(folder.path("mine.weights"), ()).read_bytes() == b"weights"
+
+
+def test_a_repeated_bundle_transcribes_nothing_again(tmp_path, monkeypatch):
+    from pipelines.runners.local import LocalRunner
+    from transforms.prepare import Preparer
+
+    prepared, run, prepare = [], LocalRunner._run, Preparer.__call__
+    monkeypatch.setattr(LocalRunner, "_run", lambda self, work: (run(self, work), run(self, work)))
+    monkeypatch.setattr(Preparer, "__call__", lambda self, task: (prepared.append(task.id), prepare(self, task))[1])
+    assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path) == 0
+    (tmp_path / "midi/bach_prelude.mid").write_bytes(b"damaged")
+    assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path) == 0
+    assert sorted(prepared) == ["bach_prelude", "bach_prelude", "beethoven_fuer_elise", "petzold_minuet"]
