@@ -11,7 +11,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.performance import Array
-from model.checkpoints.catalogue import ASSETS
+from model.core.assets import ASSETS
 from model.core.features import FilterBank, power_spectrum, triangular_filters
 from model.core.runtime import on_one_core
 
@@ -66,25 +66,32 @@ def _shipped_network() -> SoloNetwork:
     return network
 
 
-def piano_solo_measures(waveform: Waveform) -> dict[str, object]:
+def piano_solo_measures(waveform: Waveform, network: SoloNetwork | None = None) -> dict[str, object]:
     """`piano_solo_score` is the mean chance of solo piano over the windows that are not pauses."""
-    chances, is_heard = on_one_core(lambda: _listen(waveform))
+    chances, is_heard = on_one_core(lambda: _listen(waveform, network))
     score = float(chances[is_heard, 0].mean()) if is_heard.any() else 0.0
     return {"piano_solo_score": score, "non_piano": non_piano_stretches(chances, is_heard, waveform.duration_s)}
 
 
-def _listen(waveform: Waveform) -> tuple[Array, Array]:
-    network = _shipped_network()
+def _listen(waveform: Waveform, network: SoloNetwork | None) -> tuple[Array, Array]:
     size = min(WINDOW_S * SAMPLE_RATE, max(len(waveform), _FFT_SIZE))
     # The last window steps back to be whole.
     starts = np.minimum(np.arange(0, len(waveform), size), max(0, len(waveform) - size))
-    chances, levels = [], []
+    chances, levels = hear_windows(waveform, starts, size, network)
+    return chances, levels > max(_PAUSE_BELOW * waveform.rms, _SILENT_RMS)
+
+
+def hear_windows(
+    waveform: Waveform, starts: Array, size: int, network: SoloNetwork | None = None
+) -> tuple[Array, Array]:
+    """The chances of `KINDS` in each window, and its level."""
+    network, chances, levels = network or _shipped_network(), [], []
     for first in range(0, len(starts), _WINDOWS_PER_BATCH):
         windows = np.stack([waveform.read(start, start + size) for start in starts[first : first + _WINDOWS_PER_BATCH]])
         with torch.inference_mode():
             chances.append(network(network.spectrogram(torch.from_numpy(windows))).softmax(1).numpy())
         levels.append(windows.std(axis=1))
-    return np.concatenate(chances), np.concatenate(levels) > max(_PAUSE_BELOW * waveform.rms, _SILENT_RMS)
+    return np.concatenate(chances), np.concatenate(levels)
 
 
 def non_piano_stretches(chances: Array, is_heard: Array, duration_s: float) -> list[dict[str, object]]:

@@ -1,0 +1,1 @@
+"""Finding recordings: listing playlists, searching for works, and judging the results."""
