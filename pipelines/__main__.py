@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from formats.errors import suggestion
 
 _COMMANDS = {
+    "find": ("find_recordings", "write a manifest from playlists, or by searching for a table of works"),
+    "cut": ("cut_recordings", "write a manifest of the stretches of solo piano in recitals"),
     "transcribe": ("transcribe_corpus", "turn a manifest of recordings into MIDI, tables and a report"),
     "evaluate": ("evaluate_maestro", "score a model, or ready-made MIDI, against references"),
     "train": ("train_model", "train or fine-tune a model"),
+    "check": ("check_setup", "check the device, the model, decoding, downloads and the output"),
     "verify": ("verify_corpus", "check a corpus against its records"),
     "export": ("export_subset", "write a filtered subset with a dataset card"),
     "calibrate": ("calibrate_model", "fit estimated_f1 for a model from an evaluation run"),

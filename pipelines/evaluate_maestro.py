@@ -18,6 +18,7 @@ from pipelines.evaluation.plan import group_column, read_dataset, scoring_tasks
 from pipelines.evaluation.summary import print_score_summary
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
+from transforms.finished import FinishedWork
 from transforms.storage.record_store import RecordStore
 
 SCORE_REPORT = "scores.html"
@@ -32,7 +33,12 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     runner.check_settings()
     folder = runner.folder(settings.output)
     pieces = read_dataset(
-        settings.dataset, settings.split, runner.cloud_flags, settings.encoding, needs_audio=not settings.estimates
+        settings.dataset,
+        settings.split,
+        runner.cloud_flags,
+        settings.encoding,
+        not settings.estimates,
+        settings.time_choice,
     )
     group_by = group_column(pieces, settings.group_by)
     tasks = scoring_tasks(pieces, runner.folder(settings.estimates) if settings.estimates else None, runner.cloud_flags)
@@ -58,16 +64,18 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
         from transforms.transcribe import TranscribeRecordings
         from transforms.write import WriteResults
 
+        flags, written = runner.worker_flags, runner.worker_store(store)
         if chosen:
-            estimates = pending | TranscribeRecordings(chosen.shared, settings.fetch_options(), False, other_decodings)
+            options, done = settings.fetch_options(), FinishedWork(written, stamp)
+            estimates = pending | TranscribeRecordings(chosen.shared, options, False, other_decodings, done)
         else:
-            estimates = pending | ReadEstimates(runner.cloud_flags)
-        return estimates | ScorePieces(settings.pedal_extension, sweep, runner.cloud_flags) | WriteResults(store, stamp)
+            estimates = pending | ReadEstimates(flags)
+        return estimates | ScorePieces(settings.pedal_extension, sweep, flags) | WriteResults(written, stamp)
 
     if todo:
         if chosen and runner.is_remote:
             chosen = replace(chosen, shared=keep_weights(chosen, runner, folder))
-        runner.run(Work(todo, stages, store, chosen.info.model if chosen else None), snapshot)
+        runner.run_to_its_end(Work(todo, stages, store, chosen.info.model if chosen else None), snapshot)
     if not runner.runs_the_job:
         print(f"The job for {len(todo):,} pieces was built and not run.")
         return command_line.FINISHED
@@ -106,6 +114,7 @@ def _method(settings: EvaluateSettings, chosen: ChosenModel | None) -> dict[str,
         "weights_sha256": info.weights_sha256,
         "decoding": info.decoding,
         "precision": settings.precision,
+        **info.adjustments,
     }
 
 

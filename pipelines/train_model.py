@@ -12,17 +12,19 @@ def _train_model(argv: Sequence[str] | None) -> int:
     parser.add_argument("--config", metavar="YAML", help="See configs/training and docs/training.md.")
     parser.add_settings("overrides of the config", TrainingConfig, ["output", "init_from", "steps", "device", "seed"])
     parser.add_argument(
-        "--dataset", help="Replaces the dataset of the config's validation and of its first data source."
+        "--dataset",
+        help="Replaces the dataset of the config's validation and of its first data source. It may be a corpus.",
     )
+    parser.add_argument("--where", help="With a corpus, a SQL condition on its metadata.")
     given = vars(parser.parse(argv))
     if not (path := given.pop("config")):
         parser.error("--config is required, such as configs/training/fine_tune.yaml from the repository")
-    dataset = given.pop("dataset")
+    dataset, where = given.pop("dataset"), given.pop("where")
     config = validated(TrainingConfig, read_yaml(path) | given)
 
     from model.training.loop import train
 
-    weights = train(config.on_dataset(dataset) if dataset else config)
+    weights = train(config.on_dataset(dataset or config.data[0].dataset, where) if dataset or where else config)
     print(f"Trained for {config.steps:,} steps. Use the result with --model {weights}")
     return command_line.FINISHED
 

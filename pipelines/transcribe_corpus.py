@@ -6,25 +6,30 @@ from typing import Any
 
 from pipelines.cli import command_line
 from pipelines.cli.settings import TranscribeSettings
-from pipelines.corpus.download_only import download_only
-from pipelines.corpus.run import CorpusRun
-from pipelines.corpus.summary import print_corpus_summary, print_plan
+from pipelines.corpus.download_only import fill_audio_dir
+from pipelines.corpus.summary import print_rows
+from pipelines.launch import Launch
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
+from transforms.finished import FinishedWork
+from transforms.storage.record_store import Snapshot
 
 
 def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = ()) -> int:
     """Returns the exit status."""
     runner = choose_runner(settings, list(beam_flags))
-    run = CorpusRun(settings, runner)
+    run = Launch(settings, runner)
     if settings.plan:
-        return print_plan(run.plan_offline(), run.folder)
+        status = print_rows(plan := run.plan_offline(), run.folder)
+        run.report_manifest(plan)
+        return status
     if settings.download_only:
-        return download_only(run)
+        return fill_audio_dir(lambda: run.report_manifest(run.plan(None)), settings.fetch_options(), runner.cloud_flags)
 
     runner.check_settings()
-    chosen, entries = run.begin()
-    tasks, started = [entry.task for entry in entries if entry.task], time.monotonic()
+    chosen, plan = run.begin()
+    tasks, started = list(plan.tasks.values()), time.monotonic()
+    store, stamp, has_ended_well = runner.worker_store(run.store), chosen.info.stamp, True
 
     def stages(todo: Any) -> Any:
         # Beam takes a second to import, which --help and --plan do without.
@@ -34,18 +39,21 @@ def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = 
 
         return (
             todo
-            | TranscribeRecordings(chosen.shared, settings.fetch_options())
+            | TranscribeRecordings(chosen.shared, settings.fetch_options(), finished=FinishedWork(store, stamp))
             | AssessQuality(chosen.info.drop_non_piano)
-            | WriteResults(run.store, chosen.info.stamp, settings.limits)
+            | WriteResults(store, stamp, settings.limits)
         )
 
     if tasks:
-        runner.run(Work(tasks, stages, run.store, chosen.info.model), run.snapshot)
+        redone = {task.id for task in tasks if task.is_redo and runner.is_remote}
+        work = Work(tasks, stages, run.store, chosen.info.model, len(run.index))
+        has_ended_well = runner.run_to_its_end(work, Snapshot(run.index.record_states(redone)))
     if not runner.runs_the_job:
         print(f"The job for {len(tasks):,} recordings was built and not run.")
         return command_line.FINISHED
     seconds = time.monotonic() - started
-    return print_corpus_summary(run.finish(entries, chosen.info), entries, run.folder, chosen.info, seconds)
+    status = run.finish(plan, chosen.info).print(run.folder, chosen.info, seconds)
+    return status if has_ended_well else command_line.FINISHED_WITH_FAILURES
 
 
 def main(argv: Sequence[str] | None = None) -> int:

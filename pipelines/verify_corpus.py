@@ -1,36 +1,69 @@
 """Check every file of a corpus against its records, and list what is missing or damaged."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pyarrow.compute as pc
+
 from formats.corpus.info import CorpusInfo
 from formats.corpus.metadata import METADATA
+from formats.corpus.records import RECORDS_FOLDER, Record
+from formats.digests import sha256
 from formats.errors import UsageError
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
-from pipelines.corpus.open_corpus import open_corpus, read_metadata
+from pipelines.corpus.naming import in_pieces
+from pipelines.corpus.open_corpus import metadata_pieces, open_corpus
+from pipelines.index.listing import Listing
 from transforms.storage.folder import Folder
-from transforms.storage.record_store import RecordStore, Snapshot
 
 
-def find_faults(folder: Folder, info: CorpusInfo, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
-    """(path, what is wrong with it)."""
-    store, records = RecordStore(folder), snapshot.records
-    yield from ((path, "damaged") for path in snapshot.damaged)
-    yield from ((path, "made with other settings") for path, record in records.items() if record.stamp != info.stamp)
-    with ThreadPoolExecutor(8) as pool:
-        for faults in pool.map(
-            lambda record: list(store.faults(record, snapshot, check_hashes=True)), records.values()
-        ):
-            yield from faults
-    try:
-        rows = read_metadata(folder).select(["id", "status"]).to_pylist()
-    except UsageError:
-        yield METADATA, "damaged" if METADATA in snapshot.files else "missing"
-        return
-    for path in (f"{store.under}/{row['id']}.json" for row in rows if row["status"] == "done"):
-        if path not in snapshot.files:
-            yield path, "missing"
+class Verification:
+    """It reads the records themselves, and trusts no index."""
+
+    def __init__(self, folder: Folder, info: CorpusInfo) -> None:
+        self._folder, self._stamp = folder, info.stamp
+        self._listing = Listing(folder.files(), RECORDS_FOLDER)
+        self._is_recorded = np.zeros(len(self._listing) + 1, bool)
+        self.counts: Counter[str] = Counter()
+
+    def faults(self) -> Iterator[tuple[str, str]]:
+        """(path, what is wrong with it)."""
+        with ThreadPoolExecutor(8 if self._folder.is_remote else 2) as pool:
+            for record, faults in (
+                found for paths in self._listing.record_paths() for found in pool.map(self._check, paths)
+            ):
+                yield from faults
+                if record:
+                    self._is_recorded[self._listing.places(record.files)] = True
+                    self.counts.update({record.status: 1, "files": len(record.files)})
+        try:
+            for piece in metadata_pieces(self._folder, ["id", "status"]):
+                paths = [
+                    f"{RECORDS_FOLDER}/{name}.json"
+                    for name in piece["id"].filter(pc.equal(piece["status"], "done")).to_pylist()
+                ]
+                yield from (
+                    (paths[row], "missing") for row in np.flatnonzero(self._listing.places(paths) == len(self._listing))
+                )
+        except UsageError:
+            yield METADATA, "missing" if self._listing.places([METADATA])[0] == len(self._listing) else "damaged"
+
+    def strays(self) -> Iterator[str]:
+        """After `faults`."""
+        for paths in in_pieces(path for kind in ("midi", "notes", "pedals") for path, _ in self._folder.files(kind)):
+            yield from (paths[row] for row in np.flatnonzero(~self._is_recorded[self._listing.places(paths)]))
+
+    def _check(self, path: str) -> tuple[Record | None, list[tuple[str, str]]]:
+        if not (record := Record.from_bytes(self._folder.read_if_there(path) or b"")):
+            return None, [(path, "damaged")]
+        faults = [(path, "made with other settings")] * (record.stamp != self._stamp)
+        for name, written in record.files.items():
+            if (data := self._folder.read_if_there(name)) is None or sha256(data) != written["sha256"]:
+                faults.append((name, "missing" if data is None else "damaged"))
+        return record, faults
 
 
 def _verify(argv: Sequence[str] | None) -> int:
@@ -38,22 +71,16 @@ def _verify(argv: Sequence[str] | None) -> int:
     parser.add_argument("corpus", help="The corpus folder.")
     given, rest = parser.split(argv)
     folder, info = open_corpus(given["corpus"], tuple(checked_beam_flags({}, rest, parser.spellings)))
-    # Not the bucket's cache of records: the records themselves are being checked.
-    snapshot = RecordStore(folder).snapshot(Snapshot())
-    faults = list(find_faults(folder, info, snapshot))
-    for path, fault in faults:
+    verification, faults = Verification(folder, info), 0
+    for path, fault in verification.faults():
         print(f"{fault}\t{path}")
-    recorded = {path for record in snapshot.records.values() for path in record.files}
-    for path in sorted(snapshot.files.keys() - recorded):
-        if path.startswith(("midi/", "notes/", "pedals/")):
-            print(f"in no record\t{path}")
-    done = sum(record.status == "done" for record in snapshot.records.values())
-    print(f"{done:,} finished recordings, {len(recorded):,} files checked, {len(faults):,} faults")
+        faults += 1
+    for path in verification.strays():
+        print(f"in no record\t{path}")
+    counts = verification.counts
+    print(f"{counts['done']:,} finished recordings, {counts['files']:,} files checked, {faults:,} faults")
     if faults:
-        print(
-            "Run the transcribe command again to redo them."
-            + " In a bucket, delete the damaged files first." * folder.is_remote
-        )
+        print("Delete the damaged files, and run the transcribe command again to redo them.")
     return command_line.FINISHED_WITH_FAILURES if faults else command_line.FINISHED
 
 

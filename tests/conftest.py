@@ -1,10 +1,11 @@
+import importlib
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.cloud import emulators
-from tests.support import EXAMPLES, SHARED_DATA, run_transcribe
+from tests.support import EXAMPLES, ROOT, SHARED_DATA, run_transcribe
 from tests.web import Site
 
 settings.register_profile(
@@ -62,3 +63,14 @@ def new_prefix():
     """Gives an empty folder in an emulated bucket, for the scheme "gs" or "s3"."""
     with emulators() as make:
         yield make
+
+
+@pytest.fixture
+def plugins(site, monkeypatch):
+    """yt-dlp's plug-ins for the loopback site."""
+    from yt_dlp.plugins import load_all_plugins
+
+    monkeypatch.setenv("LOOPBACK_SITE", site.root)
+    monkeypatch.syspath_prepend(ROOT / "tests/ytdlp")
+    importlib.import_module("yt_dlp.extractor")
+    load_all_plugins()

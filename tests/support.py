@@ -148,3 +148,23 @@ def closed_port_url():
 
 def source_files(*folders):
     return [path for folder in folders for path in sorted((ROOT / folder).rglob("*.py"))]
+
+
+def write_streams(path, tracks, codec, video_s=0, start_s=0.0, rate=16_000, **options):
+    with av.open(str(path), "w", **options) as container:
+        video = (
+            container.add_stream("mpeg2video" if "ts" in path.suffix else "mpeg4", rate=25, width=32, height=32)
+            if video_s
+            else None
+        )
+        streams = [container.add_stream(codec, rate=rate, layout="mono", bit_rate=64_000) for _ in tracks]
+        for index in range(25 * video_s):
+            picture = av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8), "rgb24")
+            picture.pts = index
+            container.mux(video.encode(picture))
+        container.mux(video.encode(None) if video else [])
+        for stream, samples in zip(streams, tracks, strict=True):
+            frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
+            frame.sample_rate, frame.pts, frame.time_base = 16_000, round(start_s * 16_000), Fraction(1, 16_000)
+            container.mux([*stream.encode(frame), *stream.encode(None)])
+    return path

@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 import pytest
 
 from formats.corpus.metadata import SCHEMA
-from pipelines.corpus.quality_flags import _RULES
+from pipelines.tables.quality_flags import _RULES
 from tests.support import (
     EXAMPLES,
     ROOT,

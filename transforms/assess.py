@@ -27,7 +27,7 @@ def assess(outcome: Outcome, drop_non_piano: bool) -> Outcome:
     performance = outcome.performances[0]
     if drop_non_piano:
         performance = without_stretches(performance, outcome.measures["non_piano"])
-    statistics = music_statistics(performance, outcome.measures["duration_s"])
+    statistics = music_statistics(performance.as_transcribed(), outcome.measures["duration_s"])
     return replace(
         outcome,
         performances=[performance],

@@ -1,10 +1,14 @@
 """Fetch, decode and listen to one recording: all that can run ahead of the model."""
 
 import contextlib
+import functools
+import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from formats.audio.decoding import DecodedAudio, decode_audio
+from formats.audio.site_facts import SiteFacts
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.corpus.records import Verdict
 from formats.digests import file_sha256
@@ -12,12 +16,14 @@ from formats.errors import RecordingError
 from formats.manifest.sources import is_local
 from model.quality.audio_statistics import audio_statistics
 from transforms.fetch.fetcher import Fetcher, input_state
+from transforms.fetch.site_requests import UnavailableError
 from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
 from transforms.work.task import DONE, Outcome, Task, failure
 
 _SHORTEST_S = 0.1
 _SILENT_PEAK = 1e-4
+_SHORT_SHARE, _SHORT_BY_S = 0.8, 5
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Prepared:
     outcome: Outcome
     waveform: Waveform | None = None
     spent_s: float = 0.0
+    chapters: Sequence[tuple[float, str]] = ()
 
 
 @dataclass(frozen=True)
@@ -40,20 +47,49 @@ class Preparer:
         stopwatch = Stopwatch(self.options.time_limit_s)
         outcome = Outcome(task, input=input_state(task.location) if is_local(task.location) else {})
         try:
-            with self.fetcher.local_copy(task, stopwatch) as path:
-                if outcome.input and os.path.isfile(path):
+            with self.fetcher.fetched(task, stopwatch) as fetched:
+                if outcome.input and os.path.isfile(fetched.path):
                     # If it cannot be read, the decoder says why.
                     with contextlib.suppress(OSError):
-                        outcome.input["sha256"] = file_sha256(path)
+                        outcome.input["sha256"] = _sha256(str(fetched.path), *outcome.input.values())
                 audio = decode_audio(
-                    path, task.excerpt, self.options.max_hours * 3600, stopwatch.check, self.sample_rate
+                    fetched.path,
+                    task.excerpt,
+                    self.options.max_hours * 3600,
+                    stopwatch.check,
+                    self.sample_rate,
+                    task.track,
+                    fills_gaps=not fetched.facts.is_spliced,
                 )
+                chapters = fetched.facts.chapters or audio.chapters
+            _note_if_short(audio, task, fetched.facts)
             outcome = replace(outcome, verdict=_verdict(audio), measures={"duration_s": audio.waveform.duration_s})
+            if audio.track_count > 1:
+                outcome.measures.update(
+                    audio_track=audio.track, audio_track_count=audio.track_count, asked_track=task.track
+                )
             if self.measures_audio:
                 outcome.measures.update(_measures(audio))
         except Exception as error:  # One bad recording never stops a run.
-            return Prepared(replace(outcome, verdict=failure(error)))
-        return Prepared(outcome, audio.waveform, stopwatch.spent_s)
+            streak = {"streak": error.streak} if isinstance(error, UnavailableError) else {}
+            return Prepared(replace(outcome, verdict=failure(error), measures=outcome.measures | streak))
+        return Prepared(outcome, audio.waveform, stopwatch.spent_s, chapters)
+
+
+@functools.lru_cache(16)
+def _sha256(path: str, *state: int) -> str:
+    """Once for all the excerpts of a concert."""
+    return file_sha256(path)
+
+
+def _note_if_short(audio: DecodedAudio, task: Task, facts: SiteFacts) -> None:
+    """A preview is a whole file, so only what was said of the recording shows that it is not all there."""
+    (start_s, end_s), found_s = task.excerpt, audio.waveform.duration_s
+    for teller, whole_s in (("site", facts.duration_s), ("manifest", task.stated_length_s or end_s)):
+        stated_s = min(whole_s or 0, end_s) - start_s
+        if math.isfinite(stated_s) and found_s < min(_SHORT_SHARE * stated_s, stated_s - _SHORT_BY_S):
+            detail = f"there are {found_s:.1f} s of audio, where the {teller} says {stated_s:.1f} s"
+            audio.damage.setdefault("truncated", detail)
 
 
 def _verdict(audio: DecodedAudio) -> Verdict:

@@ -12,8 +12,10 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from model.core.spec import DecodingSettings
 from model.inference.batching import Batcher, Job
+from model.quality.agreement import SecondOpinionBatcher, agreement_measures
 from model.quality.confidence import confidence_statistics
 from transforms.fetch.fetcher import Fetcher
+from transforms.finished import FinishedWork
 from transforms.prepare import Prepared, Preparer
 from transforms.shared_model import SharedModel
 from transforms.work import activity
@@ -28,15 +30,15 @@ _PATIENCE_S = 0.05
 class TranscriptionStream:
     """Tasks go in one at a time; outcomes come out as they complete, in any order."""
 
-    def __init__(self, prepare: Preparer, batcher: Batcher) -> None:
-        self._prepare, self._batcher = prepare, batcher
+    def __init__(self, prepare: Preparer, batcher: Batcher, finished: FinishedWork | None = None) -> None:
+        self._prepare, self._batcher, self._finished = prepare, batcher, finished
         self._ahead, self._time_limit_s = prepare.options.fetch_threads, prepare.options.time_limit_s
         self._threads = ThreadPoolExecutor(self._ahead, "fetch")
-        self._preparing: list[Future[Prepared]] = []
+        self._preparing: list[Future[Prepared | None]] = []
         self._in_model: dict[Job, Outcome] = {}
 
     def push(self, task: Task) -> Iterator[Outcome]:
-        self._preparing.append(self._threads.submit(self._prepare, task))
+        self._preparing.append(self._threads.submit(self._prepare_if_needed, task))
         if len(self._preparing) > self._ahead:
             yield from self._start_next()
 
@@ -46,12 +48,16 @@ class TranscriptionStream:
         yield from self._outcomes(self._batcher.flush())
         self._threads.shutdown()
 
+    def _prepare_if_needed(self, task: Task) -> Prepared | None:
+        return None if self._finished and self._finished.holds(task) else self._prepare(task)
+
     def _start_next(self) -> Iterator[Outcome]:
         while not wait(self._preparing, _PATIENCE_S, FIRST_COMPLETED).done:
             yield from self._outcomes(self._batcher.advance())
         future = next(future for future in self._preparing if future.done())
         self._preparing.remove(future)
-        prepared = future.result()
+        if not (prepared := future.result()):
+            return
         waveform, outcome = prepared.waveform, prepared.outcome
         if waveform is None:
             yield outcome
@@ -72,8 +78,9 @@ class TranscriptionStream:
             if job.error:
                 yield replace(outcome, verdict=failure(job.error))
             else:
-                confidence = confidence_statistics(job.performances[0].notes, job.rejected_peaks)
-                yield replace(outcome, performances=job.performances, measures=outcome.measures | confidence)
+                notes = job.performances[0].notes
+                trust = confidence_statistics(notes, job.rejected_peaks) | agreement_measures(notes, job.second_opinion)
+                yield replace(outcome, performances=job.performances, measures=outcome.measures | trust)
 
 
 @dataclass(eq=False)
@@ -82,6 +89,7 @@ class _Transcribe(beam.DoFn):
     options: FetchOptions
     measures_audio: bool
     other_decodings: Sequence[DecodingSettings]
+    finished: FinishedWork | None
 
     def setup(self) -> None:
         self._transcriber = self.model.acquire()
@@ -89,15 +97,18 @@ class _Transcribe(beam.DoFn):
 
     def start_bundle(self) -> None:
         batcher = self._transcriber.batcher(self.other_decodings)
+        if second := self._transcriber.second_opinion:
+            batcher = SecondOpinionBatcher(batcher, second.batcher())
         batcher.on_batch = _count_batch
         prepare = Preparer(self._fetcher, self.options, self._transcriber.sample_rate, self.measures_audio)
-        self._stream = TranscriptionStream(prepare, batcher)
+        self._stream = TranscriptionStream(prepare, batcher, self.finished)
 
     def process(self, task: Task) -> Iterator[Outcome]:
         yield from self._stream.push(task)
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from map(GlobalWindows.windowed_value, self._stream.close())
+        self._fetcher.close()
 
 
 def _count_batch(fill: float, seconds: float) -> None:
@@ -113,8 +124,9 @@ class TranscribeRecordings(beam.PTransform):
     options: FetchOptions
     measures_audio: bool = True
     other_decodings: Sequence[DecodingSettings] = ()
+    finished: FinishedWork | None = None
 
     def expand(self, tasks: Any) -> Any:
         return tasks | "Infer" >> beam.ParDo(
-            _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings)
+            _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings, self.finished)
         )

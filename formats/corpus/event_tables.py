@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from formats.midi import midi_bytes
-from formats.performance import Notes, Pedals, Performance
+from formats.performance import Notes, NotesWithBothEnds, Pedals, Performance
 
 _TIMES = [("id", pa.string()), ("onset", pa.float64()), ("offset", pa.float64())]
 NOTE_SCHEMA = pa.schema([*_TIMES, ("pitch", pa.int16()), ("velocity", pa.int16()), ("confidence", pa.float32())])
+BOTH_ENDS_SCHEMA = pa.schema([*NOTE_SCHEMA, ("sounding_offset", pa.float64()), ("key_release", pa.float64())])
 PEDAL_SCHEMA = pa.schema([*_TIMES, ("confidence", pa.float32())])
 
 
@@ -20,10 +22,17 @@ def midi_path(recording_id: str) -> str:
 
 def recording_files(recording_id: str, performance: Performance) -> dict[str, bytes]:
     """Each of a recording's outputs, by its path in the corpus."""
+    files = {midi_path(recording_id): midi_bytes(performance)}
+    for kind, table in event_tables(recording_id, performance).items():
+        files[f"{kind}/{recording_id}.parquet"] = parquet_bytes(table, store_schema=False)
+    return files
+
+
+def event_tables(recording_id: str, performance: Performance) -> dict[str, pa.Table]:
+    note_schema = BOTH_ENDS_SCHEMA if isinstance(performance.notes, NotesWithBothEnds) else NOTE_SCHEMA
     return {
-        midi_path(recording_id): midi_bytes(performance),
-        f"notes/{recording_id}.parquet": _events_bytes(recording_id, performance.notes, NOTE_SCHEMA),
-        f"pedals/{recording_id}.parquet": _events_bytes(recording_id, performance.pedals, PEDAL_SCHEMA),
+        "notes": _events_table(recording_id, performance.notes, note_schema),
+        "pedals": _events_table(recording_id, performance.pedals, PEDAL_SCHEMA),
     }
 
 
@@ -36,7 +45,11 @@ def read_recording(recording_id: str, read: Callable[[str], bytes | None]) -> Pe
         )
     except (OSError, pa.ArrowException):
         return None
-    return Performance(Notes.of(*notes), Pedals.of(*pedals))
+    found = Notes.of(*notes[:5])
+    if notes[5:]:
+        order = np.lexsort((notes[2], notes[0]))
+        found = NotesWithBothEnds.ending(found, found.offset, *(np.asarray(end)[order] for end in notes[5:]))
+    return Performance(found, Pedals.of(*pedals))
 
 
 def parquet_bytes(table: pa.Table, **options: Any) -> bytes:
@@ -45,6 +58,6 @@ def parquet_bytes(table: pa.Table, **options: Any) -> bytes:
     return bytes(sink.getvalue())
 
 
-def _events_bytes(recording_id: str, events: Notes | Pedals, schema: pa.Schema) -> bytes:
+def _events_table(recording_id: str, events: Notes | Pedals, schema: pa.Schema) -> pa.Table:
     columns = {name: pa.array(values, from_pandas=True) for name, values in events.columns().items()}
-    return parquet_bytes(pa.table({"id": pa.repeat(recording_id, len(events)), **columns}, schema), store_schema=False)
+    return pa.table({"id": pa.repeat(recording_id, len(events)), **columns}, schema)

@@ -36,10 +36,13 @@ class CorpusInfo:
     drop_non_piano: bool = False
     format_version: int = FORMAT_VERSION
     libraries: dict[str, str] = field(default_factory=library_versions)
+    adjustments: dict[str, Any] = field(default_factory=dict)
+    """Overlap, offsets and correction of the tuning, where they are not the model's own."""
 
     def settings(self) -> dict[str, Any]:
         """All that must be the same throughout a corpus."""
-        return {"weights_sha256": self.weights_sha256, "drop_non_piano": self.drop_non_piano, **self.decoding}
+        fixed = {"weights_sha256": self.weights_sha256, "drop_non_piano": self.drop_non_piano}
+        return fixed | self.decoding | self.adjustments
 
     @property
     def model_stamp(self) -> str:
@@ -47,10 +50,12 @@ class CorpusInfo:
 
     @property
     def stamp(self) -> str:
-        return self.model_stamp + ("-piano" if self.drop_non_piano else "")
+        adjusted = "-" + text_digest(json.dumps(self.adjustments, sort_keys=True))[:8] if self.adjustments else ""
+        return self.model_stamp + adjusted + ("-piano" if self.drop_non_piano else "")
 
     def to_bytes(self) -> bytes:
-        return json.dumps(vars(self), indent=2).encode() + b"\n"
+        values = {name: value for name, value in vars(self).items() if value or name != "adjustments"}
+        return json.dumps(values, indent=2).encode() + b"\n"
 
     @classmethod
     def from_bytes(cls, data: bytes, location: str) -> CorpusInfo:

@@ -1,6 +1,6 @@
 """The columns of `metadata.parquet`, which docs/corpus.md describes one by one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -11,18 +11,32 @@ from formats.table.reading import Table
 
 METADATA = "metadata.parquet"
 
+_CELLS_AT_ONCE = 4096
 _READ_FROM_THE_USER = ("id", "source", "split", "midi_filename")
 _STRETCH = pa.struct([("start_s", pa.float64()), ("end_s", pa.float64()), ("kind", pa.string())])
+_DISAGREEMENT = pa.struct([(name, pa.float64()) for name in ("start_s", "end_s", "agreement_f1")])
 SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("id", "source", "status", "reason", "detail", "midi_path", "model")),
         ("duration_s", pa.float64()),
         *((name, pa.int64()) for name in ("note_count", "pedal_count")),
         ("flags", pa.list_(pa.string())),
-        *((name, pa.float64()) for name in ("estimated_f1", "piano_solo_score")),
+        *((name, pa.float64()) for name in ("estimated_f1", "agreement_f1", "piano_solo_score")),
+        ("disagreements", pa.list_(_DISAGREEMENT)),
         ("non_piano", pa.list_(_STRETCH)),
         *((name, pa.string()) for name in ("duplicate_of", "split")),
-        *((name, pa.int64()) for name in ("sample_rate", "channels", "pitch_min", "pitch_max", "pitch_count")),
+        *(
+            (name, pa.int64())
+            for name in (
+                "sample_rate",
+                "channels",
+                "audio_track",
+                "audio_track_count",
+                "pitch_min",
+                "pitch_max",
+                "pitch_count",
+            )
+        ),
         *(
             (name, pa.float64())
             for name in (
@@ -30,10 +44,26 @@ SCHEMA = pa.schema(
                 *("notes_per_s", "peak_notes_per_s", "pitch_entropy_bits", "velocity_mean", "velocity_std"),
                 *("polyphony_mean", "short_note_share", "longest_silence_s", "pedal_share"),
                 *("confidence_mean", "low_confidence_share", "near_miss_share"),
+                *("unconfirmed_share", "missed_share", "second_doubt"),
             )
         ),
     ]
 )
+_NOT_MEASURED = (
+    "id",
+    "source",
+    "status",
+    "reason",
+    "detail",
+    "midi_path",
+    "model",
+    "flags",
+    "estimated_f1",
+    "duplicate_of",
+    "split",
+)
+MEASURES_SCHEMA = pa.schema([field for field in SCHEMA if field.name not in _NOT_MEASURED])
+"""The columns that come straight from a record."""
 
 
 def metadata_table(rows: Sequence[Mapping[str, Any]], manifest: Table) -> pa.Table:
@@ -42,15 +72,22 @@ def metadata_table(rows: Sequence[Mapping[str, Any]], manifest: Table) -> pa.Tab
 
 def with_user_columns(table: pa.Table, theirs: pa.Table) -> pa.Table:
     """Our columns, then the user's. One of theirs that has one of our names becomes `manifest_<name>`."""
-    ours = table.column_names
-    for name, column in zip(theirs.column_names, map(_without_credentials, theirs.columns), strict=True):
-        if name in ours:
-            if name in _READ_FROM_THE_USER and column.equals(table[name]):
-                continue
-            while name in table.column_names or name in theirs.column_names:
-                name = f"manifest_{name}"
+    for name, column in user_columns(table.column_names, theirs, table.column).items():
         table = table.append_column(name, column)
     return table
+
+
+def user_columns(ours: Sequence[str], theirs: pa.Table, own_column: Callable[[str], Any]) -> dict[str, pa.ChunkedArray]:
+    """By the names that they get. One that only repeats ours is left out."""
+    columns: dict[str, pa.ChunkedArray] = {}
+    for name, column in zip(theirs.column_names, map(_without_credentials, theirs.columns), strict=True):
+        if name in ours:
+            if name in _READ_FROM_THE_USER and column.equals(own_column(name)):
+                continue
+            while name in ours or name in columns or name in theirs.column_names:
+                name = f"manifest_{name}"
+        columns[name] = column
+    return columns
 
 
 def composers(table: Table) -> list[str]:
@@ -66,6 +103,10 @@ def composers(table: Table) -> list[str]:
 
 def _without_credentials(column: pa.ChunkedArray) -> pa.ChunkedArray:
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    if kind not in (pa.string(), pa.large_string()) or not pc.any(pc.match_substring(column.cast(kind), "://")).as_py():
+    if (
+        kind not in (pa.string(), pa.large_string())
+        or not pc.any(pc.match_substring_regex(column.cast(kind), "(?s)://.*[=@]|[=@].*://")).as_py()
+    ):
         return column
-    return pa.chunked_array([[cell and redacted(cell) for cell in column.to_pylist()]], kind)
+    pieces = (column.slice(start, _CELLS_AT_ONCE).to_pylist() for start in range(0, len(column), _CELLS_AT_ONCE))
+    return pa.chunked_array([pa.array([cell and redacted(cell) for cell in piece], kind) for piece in pieces], kind)

@@ -13,7 +13,8 @@ RECORDS_FOLDER = "records"
 # A later run leaves these alone unless the file changes or the user asks. Any other failure may pass, and is retried.
 PERMANENT_REASONS = frozenset(
     {
-        *("removed", "private", "geo_blocked", "playlist", "live", "unsupported_page", "too_large", "too_long"),
+        *("removed", "private", "geo_blocked", "playlist", "unsupported_page", "too_large", "too_long"),
+        *("unavailable", "media_missing"),
         *("empty_file", "not_audio", "no_audio_stream", "no_samples", "too_short", "non_finite_audio", "bad_range"),
     }
 )
@@ -45,6 +46,14 @@ class Record:
     files: dict[str, dict[str, Any]] = field(default_factory=dict)
     """`size` and `sha256` of each output, by its path in the corpus."""
     measures: dict[str, Any] = field(default_factory=dict)
+
+    def took_another_track(self, wanted: int | None) -> bool:
+        """A row that asked for a track, and no longer does, gets the file's default again."""
+        return (
+            "audio_track" in self.measures
+            and self.measures.get("asked_track") != wanted
+            and wanted != self.measures["audio_track"]
+        )
 
     def to_bytes(self) -> bytes:
         return json.dumps(vars(self), allow_nan=False, separators=(",", ":")).encode()

@@ -1,131 +1,183 @@
-"""`report.html`: the corpus at a glance."""
+"""`report.html`: the corpus at a glance, in a page whose size does not follow the corpus's."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import json
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from formats.corpus.event_tables import read_recording
 from formats.corpus.info import CorpusInfo
-from formats.corpus.metadata import composers
+from formats.corpus.metadata import SCHEMA, composers
 from formats.corpus.records import Record
+from formats.pages.doubtful_stretches import doubtful_stretches
 from formats.pages.rendering import render
-from formats.performance import LOWEST_PITCH, Array, Performance
+from formats.performance import LOWEST_PITCH, Array
 from formats.table.reading import Table
 
 REPORT = "report.html"
 
 _DOUBTFUL_PIECES = 6
-_ROLL_S = 30
 _COMPOSERS_SHOWN = 12
-_COLUMNS = ("id", "status", "reason", "detail", "duration_s", "note_count", "estimated_f1", "piano_solo_score", "flags")
+_MOST_LISTED, _MOST_FAILURES_LISTED = 10_000, 2500
+_MOST_LISTED_BYTES = 5_000_000
+_LONGEST_TEXT = 400
+_SCORES = {
+    "estimated_f1": "Pieces by estimated F1",
+    "agreement_f1": "Pieces by agreement of two models",
+    "piano_solo_score": "Pieces by solo-piano score",
+}
+_COLUMNS = ("id", "status", "reason", "detail", "duration_s", "note_count", *_SCORES, "flags", "midi_path")
+_FOR_ROLLS = ("disagreements", "non_piano")
 # GiantMIDI's manifests hold ten such rows for each piece. They are counted, but not listed.
 _UNLISTED = ("not_selected", "outside_range")
 
 Row = dict[str, Any]
+Reader = Callable[[str], bytes | None]
 
 
-def corpus_report(
-    metadata: pa.Table, info: CorpusInfo, records: Iterable[Record], read: Callable[[str], bytes | None]
-) -> str:
-    """`read` gives a file of the corpus by its path."""
-    table = Table(metadata, range(len(metadata)))
-    rows = metadata.select([*_COLUMNS, "confidence_mean"]).to_pylist()
-    for row, composer, title in zip(
-        rows, composers(table), table.first_text("title", "canonical_title", "music"), strict=True
+class SourceLink(NamedTuple):
+    page: str = ""
+    audio: str = ""
+    """Empty if a browser cannot play it."""
+    start_s: float = 0.0
+
+
+def corpus_report(metadata: pa.Table, info: CorpusInfo, records: Iterable[Record], read: Reader) -> str:
+    """For a corpus that is in memory. `read` gives a file of the corpus by its path."""
+    for field in SCHEMA:
+        if field.name not in metadata.column_names:
+            metadata = metadata.append_column(field, pa.nulls(len(metadata), field.type))
+    report, done = ReportBuilder(), set(metadata["id"].filter(pc.equal(metadata["status"], "done")).to_pylist())
+    report.add(metadata)
+    for measures in (
+        record.measures for record in records if record.id in done and "pitch_histogram" in record.measures
     ):
-        row |= {"composer": composer, "title": title}
-    done = [row for row in rows if row["status"] == "done"]
-    done_ids = {row["id"] for row in done}
-    measures = [record.measures for record in records if record.id in done_ids and "pitch_histogram" in record.measures]
-    keys = (*_COLUMNS, "composer", "title")
-    listed = [[_rounded(row[key]) for key in keys] for row in rows if row["reason"] not in _UNLISTED]
-    return render(
-        "corpus.html",
-        info=info,
-        row_count=len(rows),
-        done_count=len(done),
-        seconds=sum(row["duration_s"] for row in done),
-        note_count=sum(row["note_count"] for row in done),
-        unflagged=sum(not row["flags"] for row in done),
-        losses=Counter((row["status"], row["reason"]) for row in rows if row["status"] != "done").most_common(),
-        flags=Counter(flag for row in done for flag in row["flags"]).most_common(),
-        composers=_seconds_by_composer(done),
-        histograms=_histograms(done, measures),
-        data={"columns": keys, "rows": listed, "rolls": _rolls(done, read)},
-    )
+        report.add_histograms(measures["pitch_histogram"], measures["velocity_histogram"])
+    return report.render(info, read, lambda rows: [SourceLink()] * len(rows))
 
 
-def _rounded(value: Any) -> Any:
-    return round(value, 3) if isinstance(value, float) else value
+class ReportBuilder:
+    """Takes the metadata a piece at a time. It keeps the totals, and the rows that are most worth a look."""
 
+    def __init__(self) -> None:
+        self._totals, self._flags, self._losses = Counter[str](), Counter[str](), Counter[tuple[str, str]]()
+        self._seconds: dict[str, float] = {}
+        self._scores = {name: np.zeros(40, int) for name in _SCORES}
+        self._pitches, self._velocities = np.zeros(128, int), np.zeros(32, int)
+        self._kept: pa.Table | None = None
 
-def _seconds_by_composer(done: Sequence[Row]) -> list[tuple[str, float]]:
-    seconds: dict[str, float] = defaultdict(float)
-    for row in done:
-        seconds[row["composer"] or "(not given)"] += row["duration_s"]
-    ranked = sorted(seconds.items(), key=lambda item: (-item[1], item[0]))
-    rest = ranked[_COMPOSERS_SHOWN:]
-    return ranked[:_COMPOSERS_SHOWN] + [(f"{len(rest):,} others", sum(value for _, value in rest))] * bool(rest)
+    def add(self, piece: pa.Table) -> None:
+        table, is_done = Table(piece, range(len(piece))), pc.equal(piece["status"], "done").to_numpy()
+        names, flag_counts = composers(table), pc.list_value_length(piece["flags"]).to_numpy()
+        for name, seconds in zip(
+            np.array(names, object)[is_done], piece["duration_s"].to_numpy()[is_done].tolist(), strict=True
+        ):
+            self._seconds[name] = self._seconds.get(name, 0) + seconds
+        self._flags.update(pc.list_flatten(piece["flags"]).to_numpy())
+        self._losses.update(zip(*(piece[name].to_numpy()[~is_done] for name in ("status", "reason")), strict=True))
+        for name, counts in self._scores.items():
+            counts += np.histogram(piece[name].filter(is_done).drop_null().to_numpy(), len(counts), (0, 1))[0]
 
+        trust = pc.coalesce(piece["estimated_f1"], piece["agreement_f1"], piece["confidence_mean"], 1.0).to_numpy()
+        added = {
+            "composer": pa.array(names, pa.string()),
+            "title": pa.array(table.first_text("title", "canonical_title", "music"), pa.string()),
+            "number": pa.array(self._totals["rows"] + np.arange(len(piece))),
+            # Failures come first, and skipped rows last.
+            "trust": pa.array(
+                np.where(
+                    is_done,
+                    np.fmin(trust, piece["piano_solo_score"].to_numpy()),
+                    np.where(piece["status"].to_numpy() == "failed", -1, 2),
+                )
+            ),
+            "flag_count": pa.array(flag_counts),
+        }
+        rows = pa.table({name: piece[name] for name in (*_COLUMNS, *_FOR_ROLLS)} | added)
+        rows = rows.filter(pc.invert(pc.is_in(piece["reason"], pa.array(_UNLISTED))))
+        notes = int(piece["note_count"].to_numpy()[is_done].sum())
+        self._totals.update(rows=len(piece), listable=len(rows), done=int(is_done.sum()), notes=notes)
+        self._totals.update(unflagged=int((is_done & (flag_counts == 0)).sum()))
+        self._kept = _most_worth_a_look(pa.concat_tables([self._kept, rows]) if self._kept else rows, _MOST_LISTED)
 
-def _histograms(done: Sequence[Row], measures: Sequence[Row]) -> list[tuple[str, list[int], list[str]]]:
-    """(title, counts, evenly spaced axis labels)."""
-    histograms = []
-    if measures:
-        pitches, velocities = (
-            np.sum([entry[name] for entry in measures], axis=0) for name in ("pitch_histogram", "velocity_histogram")
+    def add_histograms(self, pitches: Array, velocities: Array) -> None:
+        self._pitches += pitches
+        self._velocities += velocities
+
+    def render(self, info: CorpusInfo, read: Reader, links: Callable[[list[int]], list[SourceLink]]) -> str:
+        """`links` takes row numbers, in order."""
+        assert self._kept is not None
+        kept, totals, keys = self._kept, self._totals, (*_COLUMNS, "composer", "title")
+        while True:
+            shown = kept.sort_by("number")
+            pages = (link.page for link in links(shown["number"].to_pylist()))
+            listed = [
+                [*map(_brief, cells), page]
+                for *cells, page in zip(*shown.select(keys).to_pydict().values(), pages, strict=True)
+            ]
+            # The page escapes these four, at six bytes each.
+            if len(text := json.dumps(listed)) + 5 * sum(map(text.count, "<>&'")) <= _MOST_LISTED_BYTES:
+                break
+            kept = _most_worth_a_look(kept, len(kept) * 2 // 3)
+        return render(
+            "corpus.html",
+            info=info,
+            row_count=totals["rows"],
+            done_count=totals["done"],
+            unlisted=totals["listable"] - len(listed),
+            seconds=sum(self._seconds.values()),
+            note_count=totals["notes"],
+            unflagged=totals["unflagged"],
+            losses=self._losses.most_common(),
+            flags=self._flags.most_common(),
+            composers=self._seconds_by_composer(),
+            histograms=self._histograms(),
+            data={"columns": (*keys, "source"), "rows": listed, "rolls": _rolls(self._kept, read, links)},
         )
-        histograms += [
-            ("Notes by pitch", pitches[LOWEST_PITCH:109].tolist(), ["A0", "D3", "G5", "C8"]),
-            ("Notes by velocity", velocities.tolist(), ["0", "32", "64", "96", "127"]),
+
+    def _seconds_by_composer(self) -> list[tuple[str, float]]:
+        ranked = sorted(
+            ((_brief(name) or "(not given)", total) for name, total in self._seconds.items()),
+            key=lambda item: (-item[1], item[0]),
+        )
+        rest = ranked[_COMPOSERS_SHOWN:]
+        return ranked[:_COMPOSERS_SHOWN] + [(f"{len(rest):,} others", sum(value for _, value in rest))] * bool(rest)
+
+    def _histograms(self) -> list[tuple[str, list[int], list[str]]]:
+        """(title, counts, evenly spaced axis labels)."""
+        histograms = [
+            ("Notes by pitch", self._pitches[LOWEST_PITCH:109], ["A0", "D3", "G5", "C8"]),
+            ("Notes by velocity", self._velocities, ["0", "32", "64", "96", "127"]),
+            *((title, self._scores[name], ["0", "0.25", "0.5", "0.75", "1"]) for name, title in _SCORES.items()),
         ]
-    for title, column in (
-        ("Pieces by estimated F1", "estimated_f1"),
-        ("Pieces by solo-piano score", "piano_solo_score"),
-    ):
-        if values := [row[column] for row in done if row[column] is not None]:
-            histograms.append((title, np.histogram(values, 40, (0, 1))[0].tolist(), ["0", "0.25", "0.5", "0.75", "1"]))
-    return histograms
+        return [(title, counts.tolist(), labels) for title, counts, labels in histograms if counts.any()]
 
 
-def _doubt_order(row: Row) -> tuple[float, int, str]:
-    trust = next((row[name] for name in ("estimated_f1", "confidence_mean") if row[name] is not None), 1)
-    return min(trust, row["piano_solo_score"]), -len(row["flags"]), row["id"]
+def _most_worth_a_look(rows: pa.Table, count: int) -> pa.Table:
+    """In that order. Failures leave room for the doubtful pieces."""
+    order = pc.sort_indices(
+        rows, [("trust", "ascending"), ("flag_count", "descending"), ("id", "ascending")]
+    ).to_numpy()
+    failures = int((rows["trust"].to_numpy() < 0).sum())
+    room = max(count * _MOST_FAILURES_LISTED // _MOST_LISTED, count - (len(rows) - failures))
+    return rows.take(np.append(order[: min(failures, room)], order[failures:])[:count])
 
 
-def _rolls(done: Sequence[Row], read: Callable[[str], bytes | None]) -> list[Row]:
+def _brief(value: Any) -> Any:
+    return round(value, 3) if isinstance(value, float) else value[:_LONGEST_TEXT] if isinstance(value, str) else value
+
+
+def _rolls(kept: pa.Table, read: Reader, links: Callable[[list[int]], list[SourceLink]]) -> list[Row]:
     rolls = []
-    for row in sorted((row for row in done if row["note_count"]), key=_doubt_order)[:_DOUBTFUL_PIECES]:
+    is_drawable = pc.and_(pc.equal(kept["status"], "done"), pc.greater(kept["note_count"], 0))
+    for row in kept.filter(is_drawable).slice(0, _DOUBTFUL_PIECES).to_pylist():
         if performance := read_recording(row["id"], read):
-            start = _most_doubtful_start(performance, row["duration_s"])
-            shown = performance.overlapping(start, start + _ROLL_S).retimed(shift=-start)
-            notes = np.column_stack(
-                [
-                    shown.extended_by_pedal().notes.intervals(),
-                    shown.notes.pitch,
-                    shown.notes.velocity,
-                    np.nan_to_num(shown.notes.confidence, nan=1),
-                ]
+            facts = {name: _brief(row[name]) for name in ("id", "flags", "midi_path", *_SCORES)}
+            rolls.append(
+                facts | links([row["number"]])[0]._asdict() | {"stretches": doubtful_stretches(performance, row)}
             )
-            roll = {
-                "start": start,
-                "length": min(_ROLL_S, row["duration_s"]),
-                "notes": _listed(notes),
-                "pedals": _listed(shown.pedals.intervals()),
-            }
-            rolls.append({name: _rounded(value) for name, value in (row | roll).items()})
     return rolls
-
-
-def _most_doubtful_start(performance: Performance, duration_s: float) -> float:
-    notes = performance.notes
-    doubt = np.append(0, np.cumsum(np.nan_to_num(1 - notes.confidence, nan=1) ** 2))
-    in_window = doubt[np.searchsorted(notes.onset, notes.onset + _ROLL_S)] - doubt[:-1]
-    return float(max(0, min(np.floor(notes.onset[in_window.argmax()]), duration_s - _ROLL_S)))
-
-
-def _listed(values: Array) -> list[list[float]]:
-    return list(values.round(2).tolist())

@@ -2,30 +2,48 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from formats.corpus.info import CorpusInfo
 from formats.pages.rendering import render
 
+CARD_COLUMNS = ["id", "duration_s", "note_count", "estimated_f1", "split", "flags"]
 
-def dataset_card(subset: pa.Table, source_rows: int, info: CorpusInfo, condition: str) -> str:
-    rows = subset.select(["duration_s", "note_count", "estimated_f1", "split", "flags"]).to_pylist()
-    estimates = [row["estimated_f1"] for row in rows if row["estimated_f1"] is not None]
+
+def dataset_card(
+    subset: pa.Table,
+    source_rows: int,
+    info: CorpusInfo,
+    condition: str,
+    sharded_splits: Sequence[str] = (),
+    splits_with_pedal: Collection[str] = (),
+) -> str:
+    estimates = subset["estimated_f1"].drop_null().to_numpy()
     return render(
         "dataset_card.md",
         info=info,
         model=_as_code(info.model.rpartition("/")[2]),
         condition=_as_code(condition),
-        pieces=len(rows),
+        pieces=len(subset),
         source_rows=source_rows,
-        seconds=sum(row["duration_s"] for row in rows),
-        note_count=sum(row["note_count"] for row in rows),
-        median_f1=float(np.median(estimates)) if estimates else None,
-        splits=[(_as_code(name), count) for name, count in Counter(row["split"] for row in rows).most_common()],
-        flags=Counter(flag for row in rows for flag in row["flags"]).most_common(),
+        seconds=pc.sum(subset["duration_s"]).as_py() or 0,
+        note_count=pc.sum(subset["note_count"]).as_py() or 0,
+        median_f1=float(np.median(estimates)) if len(estimates) else None,
+        splits=[(_as_code(name), count) for name, count in _counted(subset["split"])],
+        flags=_counted(pc.list_flatten(subset["flags"])),
+        shards={
+            "notes": sharded_splits,
+            "pedals": [name for name in sharded_splits if name in splits_with_pedal],
+        },
     )
+
+
+def _counted(column: pa.ChunkedArray) -> list[tuple[str, int]]:
+    return Counter({each["values"]: each["counts"] for each in pc.value_counts(column).to_pylist()}).most_common()
 
 
 def _as_code(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from formats.evaluation.scores import COMPARED, OFFSET_TOLERANCES_MS, ONSET_TOLERANCES_MS, TITLES
-from formats.pages.rendering import render
+from formats.pages.rendering import percent, render
 
 _WORST_PIECES = 10
 
@@ -29,6 +29,14 @@ def sweep_rows(summary: Mapping[str, Any]) -> list[tuple[str, Mapping[str, float
     return [(f"{point['setting']} {point['value']:.2f}", point) for point in summary["sweep"]]
 
 
+def misalignment_lines(summary: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{piece['midi_filename']}: a shift of the reference by {piece['better_shift_s']:+.3f} s "
+        f"gives {percent(piece['shifted_note_f1'])}, not {percent(piece['note_f1'])}"
+        for piece in summary.get("misaligned", ())
+    ]
+
+
 def score_report(summary: Mapping[str, Any], scores: pa.Table) -> str:
     scored = [row for row in scores.to_pylist() if row["status"] == "done"]
     return render(
@@ -40,5 +48,6 @@ def score_report(summary: Mapping[str, Any], scores: pa.Table) -> str:
         comparison=comparison_rows(summary),
         tolerances={"onset": ONSET_TOLERANCES_MS, "offset": OFFSET_TOLERANCES_MS},
         worst=[(row["midi_filename"], row) for row in sorted(scored, key=lambda row: row["note_f1"])[:_WORST_PIECES]],
+        misaligned=misalignment_lines(summary),
         sweep=sweep_rows(summary),
     )

@@ -4,7 +4,7 @@ A landmark is a hash of one key and the gaps between four of its strikes, with t
 level and trimming leave the gaps alone. Another performance shares a few by chance, but not at one time offset.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ _LEAST_SPAN = 0.4
 _LEAST_AGREEMENT = 0.12
 # Each landmark is paired with only this many equal ones, which keeps a thousand copies of a piece linear.
 _NEIGHBOURS = 12
+FEWEST_SHARED = _FEWEST_VOTES // 2
+# A hash has 40 bits, which leaves these for the number of its recording.
+OWNER_BITS = 24
 
 
 class Recording(NamedTuple):
@@ -50,7 +53,7 @@ def find_duplicates(recordings: Sequence[Recording]) -> dict[str, str]:
     """For each duplicate, the id of the longest recording of its performance."""
     ranked = sorted(recordings, key=lambda recording: (-round(recording.duration_s), recording.id))
     marks = [np.array(recording.landmarks, np.int64).reshape(-1, 2) for recording in ranked]
-    links = [(one, other) for one, other in _candidates(marks) if _is_same_performance(marks[one], marks[other])]
+    links = [(one, other) for one, other in _candidates(marks) if is_same_performance(marks[one], marks[other])]
     originals: dict[int, str] = {}
     found = {}
     for recording, group in zip(ranked, connected_groups(len(ranked), links), strict=True):
@@ -66,20 +69,26 @@ def connected_groups(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
     return list(connected_components(graph, directed=False)[1].tolist())
 
 
-def _candidates(marks: Sequence[Array]) -> list[list[int]]:
-    """Pairs of recordings that share several hashes."""
-    hashes = np.concatenate([np.zeros(0, np.int64), *(own[:, 0] for own in marks)])
-    order = np.argsort(hashes, kind="stable")
-    hashes, owners = hashes[order], np.repeat(np.arange(len(marks)), [len(own) for own in marks])[order]
-    shared = []
+def sharing_pairs(marks: Array) -> Iterator[Array]:
+    """From sorted numbers that each hold a hash and its owner, numbers that each hold two owners of one hash."""
+    bits = np.uint64(OWNER_BITS)
+    hashes, owners = marks >> bits, marks & np.uint64((1 << OWNER_BITS) - 1)
+    first = np.flatnonzero(hashes[1:] == hashes[:-1])
     for distance in range(1, _NEIGHBOURS + 1):
-        first = np.flatnonzero(hashes[distance:] == hashes[:-distance])
-        shared.append(owners[first] * len(marks) + owners[first + distance])
-    pairs, votes = np.unique(np.concatenate(shared), return_counts=True)
-    return list(np.stack(np.divmod(pairs[votes >= _FEWEST_VOTES // 2], max(len(marks), 1)), axis=1).tolist())
+        first = first[first + distance < len(marks)]
+        first = first[hashes[first + distance] == hashes[first]]
+        yield owners[first] << bits | owners[first + distance]
 
 
-def _is_same_performance(one: Array, other: Array) -> bool:
+def _candidates(marks: Sequence[Array]) -> list[tuple[int, int]]:
+    """Pairs of recordings that share several hashes."""
+    owned = [own[:, 0].astype(np.uint64) << np.uint64(OWNER_BITS) | np.uint64(rank) for rank, own in enumerate(marks)]
+    shared = sharing_pairs(np.sort(np.concatenate([np.zeros(0, np.uint64), *owned])))
+    pairs, votes = np.unique(np.concatenate(list(shared)), return_counts=True)
+    return [divmod(pair, 1 << OWNER_BITS) for pair in pairs[votes >= FEWEST_SHARED].tolist()]
+
+
+def is_same_performance(one: Array, other: Array) -> bool:
     _, ours, theirs = np.intersect1d(one[:, 0], other[:, 0], assume_unique=True, return_indices=True)
     offsets = one[ours, 1] - other[theirs, 1]
     times = one[ours, 1][np.abs(offsets - np.median(offsets)) <= _SAME_OFFSET_MS]

@@ -73,11 +73,18 @@ class Parser(argparse.ArgumentParser):
             }
             if field.annotation in (bool, bool | None):
                 options |= {"nargs": "?", "const": True, "metavar": "BOOL"}
-            elif typing.get_origin(field.annotation) is typing.Literal:
-                options["metavar"] = "|".join(typing.get_args(field.annotation))
+            elif choices := _choices(field.annotation):
+                options["metavar"] = "|".join(choices)
             else:
                 options["metavar"] = name.rpartition("_")[2].upper()
             group.add_argument(f"--{name}", default=argparse.SUPPRESS, **options)
+
+
+def _choices(annotation: Any) -> list[str]:
+    parts = typing.get_args(annotation)
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(parts)
+    return [choice for part in parts for choice in _choices(part)]
 
 
 def parse_settings(
@@ -91,11 +98,11 @@ def parse_settings(
     parser.usage = f"%(prog)s {' '.join(f'--{name} {name.upper()}' for name in required)} [flags]"
     parser.add_argument("--config", metavar="YAML", help="A file with any of these settings. A flag beats it.")
     parser.add_settings(command, model, [name for name in model.model_fields if name not in (*shared, *_SECTIONS)])
-    parser.add_settings("model and output", model, [name for name in shared if name not in fetching])
+    parser.add_settings("model and output", model, [name for name in shared if name not in (*fetching, *model.UNUSED)])
     parser.add_settings("downloads and limits", model, fetching)
-    parser.add_settings(
-        "decoding (each model has its own defaults)", DecodingSettings, list(DecodingSettings.model_fields), False
-    )
+    if "model" not in model.UNUSED:
+        thresholds = list(DecodingSettings.model_fields)
+        parser.add_settings("decoding (each model has its own defaults)", DecodingSettings, thresholds, False)
 
     given, rest = parser.split(argv)
     path = given.pop("config")

@@ -14,17 +14,25 @@ from formats.corpus.records import Record
 from formats.errors import UsageError
 from formats.manifest.sources import is_local
 from formats.table.cells import clock
+from pipelines.cli.early_warning import EarlyWarning
 from transforms.fetch.fetcher import input_state
 from transforms.storage.record_store import RecordStore, Snapshot
 from transforms.work import activity
 from transforms.work.task import Task
 
 _LOG_INTERVAL_S = 10
+_RECORDS_PER_REQUEST = 1000
+_SECONDS_PER_REQUEST = 2
 
 
 class Progress(activity.Listener):
     def __init__(
-        self, tasks: Sequence[Task], polled: RecordStore | None, snapshot: Snapshot, is_shown: bool = True
+        self,
+        tasks: Sequence[Task],
+        polled: RecordStore | None,
+        snapshot: Snapshot,
+        is_shown: bool = True,
+        record_count: int = 0,
     ) -> None:
         # Durations are unknown until decoding, so file sizes stand in for them in the time left.
         sizes = [
@@ -36,9 +44,12 @@ class Progress(activity.Listener):
         self._weights = {task.id: size or usual for task, size in zip(tasks, sizes, strict=True)}
         self._shares: dict[str, tuple[float, float]] = {}
         self._count, self._failed, self._audio_s = len(tasks), 0, 0.0
+        self._early = EarlyWarning()
         self._lock, self._over = threading.Lock(), threading.Event()
         self._poller = (
-            threading.Thread(target=self._poll, args=(polled, snapshot), daemon=True) if polled and is_shown else None
+            threading.Thread(target=self._poll, args=(polled, snapshot, record_count), daemon=True)
+            if polled and is_shown
+            else None
         )
         self._bar = tqdm(
             desc=self._description(),
@@ -62,6 +73,7 @@ class Progress(activity.Listener):
         if self._poller and not error:
             self._poller.join()
         self._bar.close()
+        self._early.close()
 
     def heard(self, recording_id: str, seconds: float, duration_s: float) -> None:
         with self._lock:
@@ -72,6 +84,7 @@ class Progress(activity.Listener):
     def finished(self, record: Record) -> None:
         with self._lock:
             if record.id in self._weights:
+                self._early.note(record)
                 self._failed += record.status == "failed"
                 self._advance(record.id, record.measures.get("duration_s") or 0, self._weights.pop(record.id))
                 del self._shares[record.id]
@@ -89,15 +102,19 @@ class Progress(activity.Listener):
             f"{self._count - len(self._weights):,}/{self._count:,} recordings{failed}, {clock(self._audio_s)} of audio"
         )
 
-    def _poll(self, store: RecordStore, snapshot: Snapshot) -> None:
-        interval_s, is_over = 0.5, False
+    def _poll(self, store: RecordStore, snapshot: Snapshot, record_count: int) -> None:
+        """A bucket charges for each page of a listing, so a long one is repeated less often."""
+        requests = record_count // _RECORDS_PER_REQUEST + 1
+        least_s = _SECONDS_PER_REQUEST * requests if store.folder.is_remote else 0.5
+        interval_s, is_over = least_s, False
         while not is_over:
             is_over, started = self._over.wait(interval_s), time.monotonic()
+            if is_over and requests > 1:
+                return
             with contextlib.suppress(UsageError):
-                latest = store.snapshot(snapshot, records_only=True)
-                for path, record in latest.records.items():
-                    if snapshot.files.get(path) != latest.files[path]:
+                for path, state in store.folder.files(store.under):
+                    name = path.removeprefix(f"{store.under}/").removesuffix(".json")
+                    is_new = name in self._weights and snapshot.files.get(path) != state
+                    if is_new and (record := Record.from_bytes(store.folder.read_if_there(path) or b"")):
                         self.finished(record)
-                snapshot = latest
-            # A long listing is repeated less often, and a bucket charges for each.
-            interval_s = max(2 if store.folder.is_remote else 0.5, 10 * (time.monotonic() - started))
+            interval_s = max(least_s, 10 * (time.monotonic() - started))

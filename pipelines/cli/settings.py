@@ -1,11 +1,12 @@
 """What the two pipelines can be told. Each field is a flag and a config key, and its docstring is the help."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from model.core.spec import Device, Precision
+from formats.manifest.time_columns import TimeChoice
+from model.core.spec import Adjustments, Device, Precision
 from transforms.storage.folder import Folder
 from transforms.work.options import FetchOptions, FlagThresholds, PedalExtension
 
@@ -22,9 +23,11 @@ class ModelRequest:
     is_remote: bool
     """Workers are elsewhere, so there is no falling back to another model."""
     drop_non_piano: bool | None = None
+    adjustments: dict[str, Any] = field(default_factory=dict)
+    second_opinion: bool = False
 
 
-class RunSettings(FetchOptions):
+class RunSettings(Adjustments, FetchOptions):
     output: str = "output"
     """The folder for the results: local, gs:// or s3://."""
     model: str = "auto"
@@ -35,12 +38,27 @@ class RunSettings(FetchOptions):
     """Half precision is used only on hardware that has it."""
     batch_size: PositiveInt | None = None
     """Segments in a batch. Unset, it is sized to the device."""
+    second_opinion: bool = True
+    """With any model but compact, run compact too, and write how far the two agree."""
     encoding: str | None = None
     """The code page of a table that is not Unicode, such as cp1252."""
+    start_column: str | None = None
+    """The column that says where an excerpt starts, if it has an unusual name; or none."""
+    end_column: str | None = None
+    """The same for its end."""
+    duration_column: str | None = None
+    """The same for its length."""
     verbose: bool = False
     """Show the logs of Beam and other libraries, and tracebacks."""
     decoding: dict[str, Any] = {}
     beam: dict[str, Any] = {}
+
+    UNUSED: ClassVar[tuple[str, ...]] = ()
+    """Settings that are no flags of this command."""
+
+    @property
+    def time_choice(self) -> TimeChoice:
+        return TimeChoice(self.start_column, self.end_column, self.duration_column)
 
     def fetch_options(self) -> FetchOptions:
         """The part that workers need, with paths that hold in any working directory."""
@@ -51,7 +69,17 @@ class RunSettings(FetchOptions):
 
     def model_request(self, device: Device, is_remote: bool) -> ModelRequest:
         """`device` is the runner's reading of the setting."""
-        return ModelRequest(self.model, device, self.precision, self.batch_size, self.decoding, is_remote)
+        adjustments = self.model_dump(include=set(Adjustments.model_fields), exclude_none=True)
+        return ModelRequest(
+            self.model,
+            device,
+            self.precision,
+            self.batch_size,
+            self.decoding,
+            is_remote,
+            adjustments=adjustments,
+            second_opinion=self.second_opinion,
+        )
 
 
 class TranscribeSettings(RunSettings):
@@ -83,14 +111,39 @@ class TranscribeSettings(RunSettings):
 
 class EvaluateSettings(RunSettings):
     dataset: str
-    """A MAESTRO folder, a table with its columns, or a folder with x.mid beside each x.wav."""
+    """A MAESTRO folder, a table with its columns, a folder with x.mid beside each x.wav, or MIDI alone."""
     split: str = "test"
     """The split to score, or all."""
     estimates: str | None = None
-    """Score ready-made MIDI, each file at its midi_filename under this folder, instead of a model."""
+    """Score ready-made MIDI instead of a model: a file, a corpus, or a folder with each file at its midi_filename."""
     group_by: str | None = None
     """Add a row of scores for each value of this column."""
     pedal_extension: PedalExtension = "both"
     """Whose notes are extended by their own pedal before scoring."""
     sweep: bool = False
     """Also score onset and frame thresholds from 0.05 to 0.6. The network still runs once."""
+
+
+class CutSettings(RunSettings):
+    manifest: str
+    """A table or list of recordings, or a folder of them."""
+    output: str = "pieces.csv"
+    """The CSV file to write. Its resume state goes in a folder beside it."""
+    shortest_s: NonNegativeFloat = 30
+    """Leave out shorter stretches."""
+    silence_s: PositiveFloat = 5
+    """A silence this long ends a piece. A shorter one is a rest."""
+    source_column: str | None = None
+    """The column of paths or URLs, if it has an unusual name."""
+    retry_failed: bool = False
+    """Also try again the rows that failed for a permanent reason."""
+    device: Device = "cpu"
+
+    UNUSED: ClassVar[tuple[str, ...]] = (
+        "model",
+        "device",
+        "precision",
+        "batch_size",
+        "second_opinion",
+        *Adjustments.model_fields,
+    )

@@ -1,7 +1,9 @@
 """`--download_only`: fill the audio folder from this machine, since sites often block a data centre's address."""
 
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from tqdm import tqdm
 
@@ -10,22 +12,21 @@ from formats.corpus.records import Verdict
 from formats.errors import UsageError
 from formats.manifest.sources import is_web
 from pipelines.cli.command_line import FINISHED, FINISHED_WITH_FAILURES
-from pipelines.corpus.run import CorpusRun
+from pipelines.corpus.plan import Plan
 from pipelines.corpus.summary import print_failures
 from transforms.fetch.fetcher import Fetcher
+from transforms.storage.buckets import CloudFlags
 from transforms.work.activity import Stopwatch
+from transforms.work.options import FetchOptions
 from transforms.work.task import DONE, Task, failure
 
 
-def download_only(run: CorpusRun) -> int:
-    options = run.settings.fetch_options()
+def fill_audio_dir(make_plan: Callable[[], Plan], options: FetchOptions, cloud_flags: CloudFlags) -> int:
     if not options.audio_dir:
         raise UsageError("--download_only needs --audio_dir, the folder to fill.")
-    entries = [entry for entry in run.plan(None) if entry.task and is_web(entry.row.source.location)]
-    tasks = list(
-        {entry.task.kept_name: entry.task for entry in entries if entry.task and is_web(entry.task.location)}.values()
-    )
-    fetcher = Fetcher(options, run.runner.cloud_flags)
+    wanted = [task for task in make_plan().tasks.values() if task.kept_name]
+    tasks = list({task.kept_name: replace(task, sharers=1) for task in wanted if is_web(task.location)}.values())
+    fetcher = Fetcher(options, cloud_flags)
     remove_leftovers(tempfile.gettempdir())
     remove_leftovers(options.audio_dir)
 
@@ -46,7 +47,7 @@ def download_only(run: CorpusRun) -> int:
         for task, verdict in zip(tasks, verdicts, strict=True)
         if verdict != DONE
     ]
-    kept = sum(1 for entry in entries if entry.task and not is_web(entry.task.location))
+    kept = sum(not is_web(task.location) for task in wanted)
     print(
         f"Audio in {options.audio_dir}: {len(tasks) - len(failures):,} downloaded, {kept:,} already there, "
         f"{len(failures):,} failed"

@@ -1,5 +1,6 @@
 """Settle which model a run uses, and hold a corpus to the one that it began with."""
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,7 +9,8 @@ from formats.corpus.info import CorpusInfo
 from formats.digests import file_sha256
 from formats.errors import UsageError
 from formats.manifest.sources import is_cloud
-from model.checkpoints.catalogue import ASSETS, LocatedModel, locate
+from model.checkpoints.catalogue import LocatedModel, locate
+from model.core.assets import ASSETS
 from model.quality.calibration import Calibration
 from pipelines.cli.settings import ModelRequest
 from pipelines.runners.base import Runner
@@ -17,6 +19,8 @@ from transforms.storage.folder import Folder, read_file
 if TYPE_CHECKING:
     from model.inference.interface import Transcriber
     from transforms.shared_model import SharedModel
+
+logger = logging.getLogger(__name__)
 
 CALIBRATION = "calibration.json"
 # Small weights are always kept with the corpus, so that it can be resumed after the shipped model has changed.
@@ -35,12 +39,12 @@ def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | N
     """Settings that the user does not give are the existing corpus's."""
     from apache_beam.utils.shared import Shared
 
+    from model.core.devices import describe
     from transforms.shared_model import SharedModel
 
     located = _locate(request, folder, existing)
     sha256 = file_sha256(located.path)
-    inherited = existing.decoding if existing and existing.weights_sha256 == sha256 else {}
-    decoding = inherited | request.decoding
+    same = existing if existing and existing.weights_sha256 == sha256 else None
     shared = SharedModel(
         located.name,
         str(located.path),
@@ -48,11 +52,17 @@ def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | N
         request.device,
         request.precision,
         request.batch_size,
-        decoding,
+        (same.decoding if same else {}) | request.decoding,
         folder.flags,
+        adjustments=(same.adjustments if same else {}) | request.adjustments,
+        second_opinion=request.second_opinion
+        and located.name != "compact"
+        and sha256 != file_sha256(locate("compact").path),
     )
     transcriber = (
-        replace(shared, device="cpu", precision="float32", handle=Shared()) if request.is_remote else shared
+        replace(shared, device="cpu", precision="float32", handle=Shared(), second_opinion=False)
+        if request.is_remote
+        else shared
     ).acquire()
     info = CorpusInfo(
         model=located.name,
@@ -63,9 +73,13 @@ def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | N
         drop_non_piano=bool(existing and existing.drop_non_piano)
         if request.drop_non_piano is None
         else request.drop_non_piano,
+        adjustments=dict(transcriber.adjustments),
     )
     if existing:
         check_same(existing, info, folder)
+    where = f"the workers' {request.device} device" if request.is_remote else describe(transcriber.device)
+    precision = request.precision if request.is_remote else str(transcriber.dtype).removeprefix("torch.")
+    logger.info("Running %s on %s, in %s.", located.name, where, precision)
     return ChosenModel(shared, existing or info, transcriber)
 
 
@@ -77,7 +91,7 @@ def keep_weights(chosen: ChosenModel, runner: Runner, folder: Folder) -> "Shared
         state = folder.listing("weights").get(name)
         if not state or state.size != size:
             folder.copy_in(name, shared.location)
-    return replace(shared, location=folder.path(name)) if runner.is_remote else shared
+    return replace(shared, location=folder.path(name), flags=runner.worker_flags) if runner.is_remote else shared
 
 
 def check_same(existing: CorpusInfo, wanted: CorpusInfo, folder: Folder) -> None:
@@ -88,8 +102,11 @@ def check_same(existing: CorpusInfo, wanted: CorpusInfo, folder: Folder) -> None
             f"not {wanted.model} ({wanted.weights_sha256[:12]})"
         )
     else:
+        own = "as the model's own"
         difference = ", ".join(
-            f"{name} {value}, not {wants.get(name)}" for name, value in had.items() if wants.get(name) != value
+            f"{name} {had.get(name, own)}, not {wants.get(name, own)}"
+            for name in had | wants
+            if wants.get(name) != had.get(name)
         )
     if difference:
         raise UsageError(
@@ -110,7 +127,8 @@ def choose_calibration(location: str | None, info: CorpusInfo, folder: Folder) -
                 f"{location} was made for other weights or thresholds. Evaluate this model and calibrate again."
             )
         return calibration
-    for place, name in ((folder, CALIBRATION), (Folder(str(ASSETS)), "compact.calibration.json")):
+    shipped = [(Folder(str(ASSETS)), path.name) for path in sorted(ASSETS.glob("*.calibration.json"))]
+    for place, name in ((folder, CALIBRATION), *shipped):
         if (data := place.read_if_there(name)) and (
             calibration := Calibration.from_bytes(data, place.path(name))
         ).stamp == info.model_stamp:

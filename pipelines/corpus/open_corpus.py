@@ -1,5 +1,7 @@
 """Open a finished corpus or evaluation, for the commands that read one."""
 
+from collections.abc import Iterator, Sequence
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -8,6 +10,8 @@ from formats.corpus.metadata import METADATA
 from formats.errors import UsageError
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
+
+_ROWS_PER_PIECE = 16_384
 
 
 def read_info(folder: Folder) -> CorpusInfo | None:
@@ -28,10 +32,21 @@ def read_parquet(folder: Folder, name: str, command: str) -> pa.Table:
     try:
         return pq.read_table(pa.BufferReader(folder.read(name)))
     except (OSError, pa.ArrowException) as error:
-        raise UsageError(
-            f"{folder.path(name)} is missing or damaged. The {command} command writes it when it finishes."
-        ) from error
+        raise _unreadable(folder, name, command) from error
 
 
 def read_metadata(folder: Folder) -> pa.Table:
     return read_parquet(folder, METADATA, "transcribe")
+
+
+def metadata_pieces(folder: Folder, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    try:
+        with folder.reading(METADATA) as file:
+            for batch in pq.ParquetFile(file).iter_batches(_ROWS_PER_PIECE, columns=columns):
+                yield pa.table(batch)
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(folder, METADATA, "transcribe") from error
+
+
+def _unreadable(folder: Folder, name: str, command: str) -> UsageError:
+    return UsageError(f"{folder.path(name)} is missing or damaged. The {command} command writes it when it finishes.")

@@ -11,6 +11,7 @@ from formats.corpus.records import Record
 from formats.evaluation.quoted import is_maestro_test_split, quoted_scores
 from formats.evaluation.scores import SCORE_COLUMNS
 from formats.manifest.dataset import Piece
+from model.quality.calibration import AGREEMENT_FEATURES, CONFIDENCE_FEATURES
 from transforms.work.task import Task
 
 SCORES = "scores.parquet"
@@ -23,7 +24,14 @@ _SCHEMA = pa.schema(
         *((name, pa.int64()) for name in ("note_count", "reference_note_count")),
         *(
             (name, pa.float64())
-            for name in ("duration_s", *SCORE_COLUMNS, "confidence_mean", "low_confidence_share", "near_miss_share")
+            for name in (
+                "duration_s",
+                *SCORE_COLUMNS,
+                *CONFIDENCE_FEATURES,
+                *AGREEMENT_FEATURES,
+                "better_shift_s",
+                "shifted_note_f1",
+            )
         ),
     ]
 )
@@ -57,6 +65,8 @@ def summarise(
     summary = _means(table)
     listed = table.select(["midi_filename", "status", "reason", "detail"]).to_pylist()
     summary["failures"] = [row for row in listed if row.pop("status") == "failed"]
+    shifts = table.select(["midi_filename", "note_f1", "better_shift_s", "shifted_note_f1"]).to_pylist()
+    summary["misaligned"] = [row for row in shifts if row["better_shift_s"] is not None]
     groups = np.array([piece.columns[group_by] for piece in pieces] if group_by else [])
     summary["group_by"] = group_by
     summary["groups"] = {str(group): _means(table.filter(groups == group)) for group in np.unique(groups)}

@@ -5,7 +5,7 @@ from typing import Any
 
 from formats.evaluation.scores import COMPARED, OFFSET_TOLERANCES_MS, ONSET_TOLERANCES_MS, TITLES
 from formats.pages.rendering import percent
-from formats.pages.score_report import comparison_rows, subject, sweep_rows
+from formats.pages.score_report import comparison_rows, misalignment_lines, subject, sweep_rows
 from pipelines.corpus.summary import one_line, print_failures
 
 
@@ -35,6 +35,9 @@ def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
         _print_f1_table(compared, list(COMPARED))
     if swept := sweep_rows(summary):
         _print_f1_table(swept, list(COMPARED)[:4])
+    if misaligned := misalignment_lines(summary):
+        print(f"\nMISALIGNED: a constant shift raises the note F1 of {len(misaligned):,} pieces by over 10 points.")
+        print("\n".join(f"  {one_line(line)}" for line in misaligned[:20]))
     if failures := summary["failures"]:
         print(f"\nINCOMPLETE: {len(failures):,} pieces could not be scored, and are not in the means.")
         print_failures(((piece["midi_filename"], piece["reason"], piece["detail"]) for piece in failures), shown=20)

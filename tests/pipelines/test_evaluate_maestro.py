@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -8,8 +9,11 @@ from formats.midi import midi_bytes, read_midi
 from tests.support import (
     EXAMPLES,
     PIECES,
+    ROOT,
     performance,
     run_evaluate,
+    run_transcribe,
+    write_manifest,
 )
 
 TABLE = EXAMPLES / "references.csv"
@@ -121,3 +125,48 @@ def test_the_papers_figures_are_quoted_on_maestros_test_split(shared_data, tmp_p
 def test_mistakes(tmp_path, capsys, flags, message):
     assert run_evaluate(TABLE, tmp_path, *flags) == 2
     assert message in capsys.readouterr().err
+
+
+def test_two_midi_files_or_two_folders_need_no_audio(tmp_path):
+    for side, name in (("true", "a.MID"), ("true", "deep/b.midi"), ("found", "a.mid"), ("found", "deep/b.MID")):
+        (tmp_path / side / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(EXAMPLES / "audio/bach_prelude.mid", tmp_path / side / name)
+    for reference, estimate, count in (("true", "found", 2), ("true/a.MID", "found/deep/b.MID", 1)):
+        assert run_evaluate(tmp_path / reference, tmp_path / "out", "--estimates", tmp_path / estimate) == 0
+        result = summary(tmp_path / "out")
+        assert (result["pieces_scored"], result["overall"]["note_offset_f1"], result["misaligned"]) == (count, 1, [])
+
+
+def test_a_constant_shift_is_named_and_velocities_are_compared_with_no_fit(tmp_path, capsys):
+    late = write_estimates(tmp_path / "late", lambda played: played.retimed(shift=0.33))
+    assert run_evaluate(TABLE, tmp_path / "out", "--estimates", late) == 0
+    assert [round(piece["better_shift_s"], 2) for piece in summary(tmp_path / "out")["misaligned"]] == [0.33] * 3
+    assert "a shift of the reference by +0.3" in capsys.readouterr().out
+    soft = write_estimates(
+        tmp_path / "soft",
+        lambda played: replace(played, notes=replace(played.notes, velocity=played.notes.velocity - 7)),
+    )
+    assert run_evaluate(TABLE, tmp_path / "out", "--estimates", soft) == 0
+    assert [summary(tmp_path / "out")["overall"][f"velocity_{name}"] for name in ("error", "bias")] == [7, -7]
+
+
+def test_excerpts_are_scored_from_a_model_from_midi_and_from_a_corpus(tmp_path, example_corpus):
+    row = (EXAMPLES / "audio/bach_prelude.mp3", "a.mid", 3.1, 9)
+    table = write_manifest(tmp_path / "set.csv", [row], ("audio_filename", "midi_filename", "start", "end"))
+    shutil.copy(EXAMPLES / "audio/bach_prelude.mid", tmp_path / "a.mid")
+    onsets = read_midi(tmp_path / "a.mid").notes.onset
+    assert run_transcribe(table, tmp_path / "cut") == 0
+    for flags in (
+        ("--model", "compact"),
+        *(("--estimates", place) for place in (tmp_path / "a.mid", tmp_path / "cut", example_corpus)),
+    ):
+        assert run_evaluate(table, tmp_path / "out", *flags) == 0
+        (scores,) = pd.read_parquet(tmp_path / "out/scores.parquet").to_dict("records")
+        assert scores["reference_note_count"] == ((onsets >= 3.1) & (onsets < 9)).sum()
+        assert scores["note_f1"] > 0.85
+
+
+def test_a_corpus_of_the_first_release_is_scored_by_its_ids(tmp_path):
+    corpus = ROOT / "tests/fixtures/corpus_v1/corpus"
+    assert run_evaluate(corpus / "midi", tmp_path, "--estimates", corpus) == 0
+    assert summary(tmp_path)["overall"]["note_f1"] == 1

@@ -62,7 +62,7 @@ def test_a_new_user_sees_a_bar_a_summary_and_no_noise(tmp_path):
     *bars, last_bar = (line for line in lines if "|" in line)
     assert "2/2 recordings, 0:02 of audio" in last_bar
     assert "  2 rows: 2 done, 0 failed, 0 skipped" in lines
-    assert len(lines) - len(bars) <= 8, lines
+    assert len(lines) - len(bars) <= 10, lines
     assert (tmp_path / "output/midi/clip1.mid").exists()
 
 

@@ -50,7 +50,11 @@ class S3Bucket:
         self._client.upload_fileobj(source, self._name, key)
 
     def size(self, key: str) -> int:
-        return int(self._client.head_object(Bucket=self._name, Key=key)["ContentLength"])
+        return self.state(key).size
+
+    def state(self, key: str) -> FileState:
+        head = self._client.head_object(Bucket=self._name, Key=key)
+        return FileState(int(head["ContentLength"]), head["ETag"])
 
     def delete(self, key: str) -> None:
         self._client.delete_object(Bucket=self._name, Key=key)
@@ -75,13 +79,20 @@ class GcsBucket:
         self._bucket.blob(key).upload_from_file(source, size=size)
 
     def size(self, key: str) -> int:
+        return self.state(key).size
+
+    def state(self, key: str) -> FileState:
         blob = self._bucket.blob(key)
         blob.reload()
-        return int(blob.size)
+        return _blob_state(blob)
 
     def delete(self, key: str) -> None:
         self._bucket.blob(key).delete()
 
     def files(self, prefix: str) -> Iterator[tuple[str, FileState]]:
         for blob in self._bucket.list_blobs(prefix=prefix):
-            yield blob.name, FileState(int(blob.size), f"{blob.generation}-{blob.crc32c}")
+            yield blob.name, _blob_state(blob)
+
+
+def _blob_state(blob: Any) -> FileState:
+    return FileState(int(blob.size), f"{blob.generation}-{blob.crc32c}")

@@ -5,9 +5,10 @@ import errno
 import io
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any, cast
 
 from formats.atomic import atomic_file, write_atomically
 from formats.errors import RecordingError, UsageError
@@ -68,6 +69,11 @@ class Folder:
         with _explained("read", self.path(name)):
             return self._bucket().size(self._key(name)) if self.is_remote else os.path.getsize(self.path(name))
 
+    def state(self, name: str) -> FileState:
+        """Of one file, with no listing of its neighbours."""
+        with _explained("read", self.path(name)):
+            return self._bucket().state(self._key(name)) if self.is_remote else _state(os.stat(self.path(name)))
+
     def write(self, name: str, data: bytes, durable: bool = True) -> None:
         with _explained("write", self.path(name)):
             if self.is_remote:
@@ -77,11 +83,40 @@ class Folder:
 
     def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
         with _explained("write", self.path(name)), open(local_path, "rb") as source:
+            self.write_from(name, source)
+
+    def write_from(self, name: str, source: IO[bytes]) -> None:
+        """All of an open file, which stays open."""
+        with _explained("write", self.path(name)):
+            size, _ = source.seek(0, os.SEEK_END), source.seek(0)
             if self.is_remote:
-                self._bucket().copy_in(self._key(name), source, os.path.getsize(local_path))
+                self._bucket().copy_in(self._key(name), cast(IO[bytes], _KeptOpen(source)), size)
             else:
                 with atomic_file(self.path(name)) as target:
                     shutil.copyfileobj(source, target)
+
+    @contextlib.contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        """A file to fill, which appears under its name once it is whole."""
+        with _explained("write", self.path(name), only=OSError):
+            if not self.is_remote:
+                with atomic_file(self.path(name)) as file:
+                    yield file
+            else:
+                with tempfile.TemporaryFile() as file:
+                    yield file
+                    self.write_from(name, file)
+
+    @contextlib.contextmanager
+    def reading(self, name: str) -> Iterator[IO[bytes]]:
+        """A file to seek in, without holding it in memory."""
+        with _explained("read", self.path(name)):
+            file = tempfile.TemporaryFile() if self.is_remote else open(self.path(name), "rb")  # noqa: SIM115
+        with file:
+            if self.is_remote:
+                self.copy_out(name, file)
+                file.seek(0)
+            yield file
 
     def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError), _explained("delete", self.path(name)):
@@ -89,17 +124,36 @@ class Folder:
 
     def listing(self, under: str = "") -> dict[str, FileState]:
         """Every file in or below a subfolder, by its path from the root."""
+        return dict(self.files(under))
+
+    def files(self, under: str = "") -> Iterator[tuple[str, FileState]]:
+        """The same as a stream."""
+        prefix = f"{under}/" if under else ""
         with _explained("list", self.path(under)):
             if not self.is_remote:
-                return dict(_local_files(self.root, f"{under}/" if under else ""))
-            skip = len(self._key(""))
-            return {key[skip:]: state for key, state in self._bucket().files(self._key(f"{under}/" if under else ""))}
+                yield from _local_files(self.root, prefix)
+            else:
+                skip = len(self._key(""))
+                yield from ((key[skip:], state) for key, state in self._bucket().files(self._key(prefix)))
 
     def _bucket(self) -> S3Bucket | GcsBucket:
         return open_bucket(self.root[:2], self.root.split("/")[2], self.flags, os.getpid())
 
     def _key(self, name: str) -> str:
         return self.path(name).split("/", 3)[3]
+
+
+class _KeptOpen:
+    """boto3 closes what it uploads."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def close(self) -> None:
+        pass
 
 
 class EmptyFolder(Folder):
@@ -114,8 +168,14 @@ class EmptyFolder(Folder):
     def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
         pass
 
-    def listing(self, under: str = "") -> dict[str, FileState]:
-        return {}
+    def write_from(self, name: str, source: IO[bytes]) -> None:
+        pass
+
+    def delete(self, name: str) -> None:
+        pass
+
+    def files(self, under: str = "") -> Iterator[tuple[str, FileState]]:
+        return iter(())
 
 
 def read_file(location: str, flags: CloudFlags = ()) -> bytes:
@@ -126,22 +186,27 @@ def read_file(location: str, flags: CloudFlags = ()) -> bytes:
 def _local_files(root: str, prefix: str) -> Iterator[tuple[str, FileState]]:
     with contextlib.suppress(FileNotFoundError), os.scandir(os.path.join(root, prefix)) as entries:
         for entry in entries:
-            # Another run may rename its partial file between the listing and the stat.
-            with contextlib.suppress(FileNotFoundError):
+            try:
                 if entry.is_dir():
                     yield from _local_files(root, f"{prefix}{entry.name}/")
                 else:
-                    state = entry.stat()
-                    yield prefix + entry.name, FileState(state.st_size, str(state.st_mtime_ns))
+                    yield prefix + entry.name, _state(entry.stat())
+            except FileNotFoundError:  # Another run has renamed its partial file since the listing.
+                continue
+
+
+def _state(status: os.stat_result) -> FileState:
+    """A copy can set the time of modification, but not the time of change."""
+    return FileState(status.st_size, f"{status.st_mtime_ns}-{status.st_ctime_ns}")
 
 
 @contextlib.contextmanager
-def _explained(action: str, location: str) -> Iterator[None]:
+def _explained(action: str, location: str, only: type[Exception] = Exception) -> Iterator[None]:
     try:
         yield
     except (UsageError, RecordingError):
         raise
-    except Exception as error:  # The cloud clients share no base class.
+    except only as error:  # The cloud clients share no base class.
         if action in ("read", "delete") and _is_missing(error):
             raise FileNotFoundError(errno.ENOENT, "no such file", location) from error
         raise StorageError(f"Cannot {action} {location}: {getattr(error, 'strerror', None) or error}.") from error

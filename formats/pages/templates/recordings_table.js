@@ -11,7 +11,8 @@
   const columns = [
     ["id", "Id"], ["composer", "Composer"], ["title", "Title"], ["status", "Status"],
     ["duration_s", "Length", clock], ["note_count", "Notes", (value) => value.toLocaleString("en")],
-    ["estimated_f1", "Est. F1", score], ["piano_solo_score", "Solo piano", score], ["remarks", "Flags or reason"],
+    ["estimated_f1", "Est. F1", score], ["agreement_f1", "Agreement", score],
+    ["piano_solo_score", "Solo piano", score], ["remarks", "Flags or reason"],
   ].filter(([key]) => records.some((row) => row[key] !== null && row[key] !== ""));
   const [search, shown, previous, next] = ["search", "shown", "previous", "next"].map((id) => document.getElementById(id));
   const table = document.getElementById("recordings");
@@ -29,6 +30,7 @@
       for (const [key, , format] of columns) {
         add(line, "td", format ? "number" : key === "status" ? "whole" : "", row[key] === null ? "" : (format ?? String)(row[key]));
       }
+      addLinks(add(line, "td", "whole"), row.midi_path, row.source);
     }
     shown.textContent = found.length ? `${page * PAGE + 1} to ${page * PAGE + rows.length} of ${found.length}` : "No match";
     previous.disabled = page === 0;
@@ -46,6 +48,7 @@
       draw(0);
     };
   }
+  add(table.tHead.rows[0], "th", "", "Links");
   search.oninput = () => draw(0);
   previous.onclick = () => draw(page - 1);
   next.onclick = () => draw(page + 1);

@@ -14,6 +14,7 @@ from tests.support import (
     metadata,
     run_evaluate,
     run_transcribe,
+    wait_until,
     write_manifest,
 )
 
@@ -74,6 +75,7 @@ def test_the_corpus_report(page, tmp_path):
         "() => { const start = OscillatorNode.prototype.start; window.struck = 0; "
         "OscillatorNode.prototype.start = function (at) { window.struck++; start.call(this, at); }; }"
     )
+    page.get_by_label("What to hear").first.select_option("Transcription")
     page.get_by_role("button", name="Play").first.click()
     assert (
         page.evaluate("window.struck")
@@ -113,3 +115,41 @@ def test_the_score_report(page, tmp_path):
     assert (page.locator("polyline").count(), page.locator("img").count()) == (2, 0)
     assert MARKUP in page.inner_text("#failures")
     assert "audio/bach_prelude.mid" in page.inner_text("body")
+
+
+def test_the_recording_and_its_transcription_play_from_one_cursor(page, tmp_path):
+    gone = shutil.copy(EXAMPLES / "audio/petzold_minuet.mp3", tmp_path / "gone.mp3")
+    rows = [("a #1%", EXAMPLES / "audio/bach_prelude.mp3", 2), ("b", gone, "")]
+    assert (
+        run_transcribe(write_manifest(tmp_path / "pieces.csv", rows, ("id", "source", "start")), tmp_path / "out") == 0
+    )
+    gone.unlink()
+    page.goto((tmp_path / "out/report.html").as_uri())
+    links = (
+        page.locator("#recordings tbody tr").first.locator("a").evaluate_all("links => links.map(link => link.href)")
+    )
+    assert links == [
+        (tmp_path / "out/midi/a #1%.mid").as_uri(),
+        (EXAMPLES / "audio/bach_prelude.mp3").as_uri() + "#t=2",
+    ]
+
+    page.evaluate(
+        "() => { window.struck = 0; "
+        "OscillatorNode.prototype.start = OscillatorNode.prototype.stop = () => window.struck++; }"
+    )
+    card, other = (
+        page.locator("#rolls .card").filter(has=page.get_by_role("heading", name=name, exact=True))
+        for name in ("a #1%", "b")
+    )
+    card.locator("canvas").click()
+    card.get_by_role("button", name="Play").click()
+    wait_until(lambda: page.evaluate("window.struck"), 30)
+    middle = 2 + metadata(tmp_path / "out")["a #1%"]["duration_s"] / 2
+    assert middle - 0.1 < card.locator("audio").evaluate("audio => audio.currentTime") < middle + 4
+    card.locator(".jumps button").first.click()
+    card.get_by_label("What to hear").select_option("Recording")
+    assert not card.locator("audio").evaluate("audio => audio.paused")
+
+    other.get_by_role("button", name="Play").click()
+    other.get_by_text("The recording cannot be reached").wait_for()
+    assert card.locator("audio").evaluate("audio => audio.paused")

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from model.checkpoints.catalogue import ASSETS
 from model.checkpoints.weights import load_weights, save_weights
+from model.core.assets import ASSETS
 from tests.support import (
     ROOT,
     contents,
@@ -32,7 +32,7 @@ from tests.web import Reply
 # after its nth rename, the only step at which the corpus changes, or else by a timer after it.
 KILLER = """
 import os, random, signal, sys, threading
-import model.loading, model.quality.piano_solo, pipelines.corpus.collect, transforms.transcribe
+import model.loading, model.quality.piano_solo, pipelines.tables.collect, transforms.transcribe
 import apache_beam.runners.portability.fn_api_runner
 from pipelines.transcribe_corpus import main
 

@@ -22,7 +22,12 @@ def assign_splits(labels: Sequence[Sequence[str]], given: Sequence[str]) -> list
     splits = list(given)
     for rows in members.values():
         inherited = min((given[row] for row in rows if given[row]), default=None)
-        draw = int(text_digest(min(labels[row][0] for row in rows))[:8], 16) / 16**8
+        drawn = drawn_split(min(labels[row][0] for row in rows))
         for row in rows:
-            splits[row] = given[row] or inherited or next(name for name, bound in _BOUNDS if draw < bound)
+            splits[row] = given[row] or inherited or drawn
     return splits
+
+
+def drawn_split(label: str) -> str:
+    draw = int(text_digest(label)[:8], 16) / 16**8
+    return next(name for name, bound in _BOUNDS if draw < bound)

@@ -1,0 +1,36 @@
+"""Say at once when two models disagree on a run's first recordings, which is how wrong weights or a bad device show."""
+
+import logging
+
+from formats.corpus.records import Record
+
+logger = logging.getLogger(__name__)
+
+_FIRST_RECORDINGS = 3
+_BAD_AGREEMENT = 0.5
+_SURELY_PIANO = 0.6
+
+
+class EarlyWarning:
+    def __init__(self) -> None:
+        self._agreements: list[float] = []
+
+    def note(self, record: Record) -> None:
+        # An evaluation has no solo score, and its recordings are piano.
+        agreement, solo = record.measures.get("agreement_f1"), record.measures.get("piano_solo_score", 1)
+        if agreement is not None and solo > _SURELY_PIANO and len(self._agreements) < _FIRST_RECORDINGS:
+            self._agreements.append(agreement)
+            if len(self._agreements) == _FIRST_RECORDINGS:
+                self._judge()
+
+    def close(self) -> None:
+        if 0 < len(self._agreements) < _FIRST_RECORDINGS:
+            self._judge()
+
+    def _judge(self) -> None:
+        if max(self._agreements) < _BAD_AGREEMENT:
+            logger.warning(
+                "WARNING: the models disagree badly on each of the first recordings, though they are solo piano "
+                "(agreement_f1 %s). The weights may be wrong, or the device faulty. See `piano-corpus check`.",
+                ", ".join(f"{value:.2f}" for value in self._agreements),
+            )
