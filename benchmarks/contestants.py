@@ -3,6 +3,8 @@
 import contextlib
 import io
 import json
+import os
+import shutil
 import sys
 import tempfile
 import threading
@@ -17,6 +19,9 @@ from benchmarks.measuring import example_audio
 from formats.audio.decoding import decode_audio, read_samples
 from formats.audio.media_files import media_files
 from formats.audio.writer import write_audio
+from formats.midi import midi_bytes
+
+KEEP_MIDI_IN = "BENCHMARK_MIDI_FOLDER"
 
 
 def network_cpu_s() -> float:
@@ -53,6 +58,21 @@ def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
     )
 
 
+def transkun(folder: str, notes_file: str, scratch: Path) -> dict[str, float]:
+    """File to notes with Transkun's own code, on all cores. Our decoder reads for it."""
+    from benchmarks import transkun_package
+    from model.checkpoints.catalogue import locate
+    from model.transkun.transcriber import load_network
+
+    network, (path,) = load_network(locate("transkun").path), recordings(folder)
+
+    def work() -> None:
+        played = transkun_package.transcribe(network, decode_audio(path, rate=network.fs).waveform.read())
+        Path(notes_file).write_bytes(midi_bytes(played))
+
+    return timed(work)
+
+
 def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
     """Decoded audio to notes, with nothing read, assessed or written."""
     import model
@@ -61,7 +81,7 @@ def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
 
     reuse_freed_memory()
     transcriber = model.load(name)
-    transcriber.transcribe(example_audio(12))
+    transcriber.transcribe(example_audio(3))
     jobs, batcher = (
         [Job(decode_audio(path, rate=transcriber.sample_rate).waveform) for path in recordings(folder)],
         transcriber.batcher(),
@@ -71,16 +91,15 @@ def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
 
 def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, float]:
     """The whole command, less the time to load the model: plan, Beam, quality, files, metadata and report."""
-    from pipelines.corpus import run as corpus_run
+    from pipelines import launch
     from pipelines.transcribe_corpus import main
 
-    loading: dict[str, float] = {}
-    settle_model = corpus_run.settle_model
+    loaded: list[Any] = []
+    settle_model = launch.settle_model
 
-    def choose_and_time(*arguments: Any) -> Any:
-        chosen = []
-        loading.update(timed(lambda: chosen.append(settle_model(*arguments))))
-        return chosen[0]
+    def settle_once(*arguments: Any) -> Any:
+        loaded[:] = loaded or [settle_model(*arguments)]
+        return loaded[0]
 
     def run(source: object, output: str, *more: str) -> None:
         with contextlib.redirect_stdout(io.StringIO()):
@@ -90,19 +109,23 @@ def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, 
         if status:
             raise RuntimeError(f"the run ended with status {status}")
 
-    corpus_run.settle_model = choose_and_time  # type: ignore[assignment]
-    write_audio(scratch / "warm.mp3", example_audio(12))
+    launch.settle_model = settle_once  # type: ignore[assignment]
+    write_audio(scratch / "warm.mp3", example_audio(3))
     run(scratch / "warm.mp3", "warm")
     if manifest.endswith(".txt"):
         # Loading yt-dlp is start-up too.
         run(manifest, "warm", "--end_index", "1")
-    return {kind: seconds - loading[kind] for kind, seconds in timed(lambda: run(manifest, "timed")).items()}
+    seconds = timed(lambda: run(manifest, "timed"))
+    if kept := os.environ.get(KEEP_MIDI_IN):
+        shutil.copytree(scratch / "timed/midi", kept, dirs_exist_ok=True)
+    return seconds
 
 
 if __name__ == "__main__":
     kind, source, weights, *rest = sys.argv[1:]
     contestants: dict[str, Callable[..., dict[str, float]]] = {
         "reference": reference,
+        "transkun": transkun,
         "bare": bare,
         "pipeline": pipeline,
     }

@@ -1,87 +1,145 @@
-"""The compact model on worsened copies of a dataset: what each fault costs, and how well `estimated_f1` follows."""
+"""A model on worsened copies of a dataset: what each fault costs, and how well `estimated_f1` follows."""
 
 import argparse
 import csv
-import json
+import itertools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import soxr
 
+import model
 from benchmarks.measuring import print_table, run_module
-from formats.audio.decoding import read_samples
+from formats.audio.decoding import decode_audio
+from formats.audio.excerpt import Excerpt
 from formats.audio.waveform import SAMPLE_RATE
 from formats.audio.writer import write_audio
 from formats.manifest.dataset import Piece, read_pieces
 from formats.midi import midi_bytes, read_midi
-from model.checkpoints.catalogue import ASSETS
+from formats.performance import Array, Performance
+from model.core.assets import ASSETS
 from model.quality.calibration import Calibration
-from model.training.rendering import acoustics, degradations
+from model.training.recordings import read_score
+from model.training.rendering import acoustics, degradations, noises
+from model.training.rendering.pianos import SampleBank
+from model.training.rendering.renderer import Piano
 
-_FLAT = 2 ** (-30 / 1200)
-_EVERYDAY = ("30 cents flat", "MP3 at 64 kbit/s", "30 dB quieter")
+_HARSH = (
+    "pink noise, 10 dB below",
+    "reverb, 8 dB above the direct sound",
+    "only 300 to 2,000 Hz",
+    "clipped at the RMS level",
+)
+_SOFTER_STEPS = 20
 
 
-def write_copies(piece: Piece, folder: Path, rng: np.random.Generator) -> Iterator[tuple[str, Path, str]]:
-    """(fault, audio, MIDI)."""
-    audio = read_samples(piece.audio)
-    peak = float(np.abs(audio).max())
-    yield "none", Path(piece.audio), piece.midi
-    write_audio(folder / "flat.flac", soxr.resample(audio, SAMPLE_RATE * _FLAT, SAMPLE_RATE))
-    (folder / "flat.mid").write_bytes(midi_bytes(read_midi(piece.midi).retimed(1 / _FLAT)))
-    yield _EVERYDAY[0], folder / "flat.flac", str(folder / "flat.mid")
-    write_audio(folder / "lossy.mp3", soxr.resample(audio, SAMPLE_RATE, 44_100), rate=44_100, bit_rate=64_000)
-    yield _EVERYDAY[1], folder / "lossy.mp3", piece.midi
-    write_audio(folder / "quiet.wav", audio, peak * 10 ** (-30 / 20))
-    yield _EVERYDAY[2], folder / "quiet.wav", piece.midi
-    harsh = {
-        "pink noise, 10 dB below": degradations.with_noise(audio, 10, 0.5, rng),
-        "reverb, 8 dB above the direct sound": acoustics.in_room(audio, [], -8, rng),
-        "only 300 to 2,000 Hz": degradations.band_limited(audio, 300, 2000),
-        "clipped at the RMS level": degradations.clipped(audio, 1),
-    }
-    for index, (fault, worse) in enumerate(harsh.items()):
-        write_audio(folder / f"{index}.flac", worse)
-        yield fault, folder / f"{index}.flac", piece.midi
+def copies(audio: Array, played: Performance, rng: np.random.Generator) -> Iterator[tuple[str, Array, Performance]]:
+    """(fault, audio, notes). The harsh faults come first."""
+    worse = (
+        degradations.with_noise(audio, 10, 0.5, rng),
+        acoustics.in_room(audio, [], -8, rng),
+        degradations.band_limited(audio, 300, 2000),
+        degradations.clipped(audio, 1),
+    )
+    yield from zip(("none", *_HARSH), (audio, *worse), itertools.repeat(played))
+    yield "MP3 at 64 kbit/s", audio, played
+    yield "30 dB quieter", audio, played
+    for cents in (-45, 45):
+        speed = 2 ** (cents / 1200)
+        yield (
+            f"{abs(cents)} cents {'flat' if cents < 0 else 'sharp'}",
+            soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE),
+            played.retimed(1 / speed),
+        )
+    # An odd length, so that the piece meets the segments' edges elsewhere.
+    silence = np.zeros(round(61.37 * SAMPLE_RATE), np.float32)
+    applause = noises.applause(round(20.37 * SAMPLE_RATE), rng) * 3 * acoustics.rms(audio)
+    for fault, around in (
+        ("a minute of silence at each end", silence),
+        ("20 s of applause at each end, 10 dB above", applause),
+    ):
+        yield fault, np.concatenate([around, audio, around]), played.retimed(shift=len(around) / SAMPLE_RATE)
+
+
+def write_copies(
+    piece: Piece, folder: Path, seconds: float, rng: np.random.Generator
+) -> Iterator[tuple[str, Path, Path]]:
+    audio = decode_audio(piece.audio, Excerpt(0, seconds)).waveform.read()
+    played = read_midi(piece.midi).extended_by_pedal().within(0, len(audio) / SAMPLE_RATE)
+    for index, (fault, worse, notes) in enumerate(copies(audio, played, rng)):
+        path = folder / f"{index}.{'mp3' if 'MP3' in fault else 'wav'}"
+        if path.suffix == ".mp3":
+            write_audio(path, soxr.resample(worse, SAMPLE_RATE, 44_100), rate=44_100, bit_rate=64_000)
+        else:
+            write_audio(path, worse, 0.7 * (10 ** (-30 / 20) if "quieter" in fault else 1))
+        path.with_suffix(".mid").write_bytes(midi_bytes(notes))
+        yield fault, path, path.with_suffix(".mid")
+
+
+def heard_softer(name: str, pieces: Sequence[Piece], pianos: Path) -> float:
+    """By how many steps the model's velocities fall when the same notes are played softer, at the same level."""
+    transcriber, banks, drops = (
+        model.load(name),
+        [SampleBank.from_folder(path) for path in sorted(pianos.iterdir()) if path.is_dir()],
+        [],
+    )
+    for index, piece in enumerate(pieces):
+        score, means = read_score(piece.midi), []
+        for steps in (0, -_SOFTER_STEPS):
+            rng = np.random.default_rng(index)
+            audio = Piano(banks[index % len(banks)].voice(rng), rng).render(score.played_harder(steps).performance, 20)
+            means.append(transcriber.transcribe(audio / acoustics.rms(audio) / 20).notes.velocity.mean())
+        drops.append(means[0] - means[1])
+    return float(np.mean(drops))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Any other flag goes to `evaluate`.")
     parser.add_argument("dataset", help="a table in MAESTRO's columns")
+    parser.add_argument("--model", default="compact")
+    parser.add_argument("--seconds", type=float, default=29.5, help="only this much of the start of each piece is used")
+    parser.add_argument("--harsh_only", action="store_true", help="only the faults that estimated_f1 is judged on")
+    parser.add_argument("--pianos", type=Path, help="sample banks, on which to play the pieces softer")
     parser.add_argument("--output", type=Path, help="keep the copies and their scores in this folder")
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    arguments, flags = parser.parse_known_args()
+    pieces = read_pieces(arguments.dataset, "test")
     with tempfile.TemporaryDirectory() as scratch:
-        folder = (arguments.output or Path(scratch)).resolve()
+        folder, count = (arguments.output or Path(scratch)).resolve(), 1 + len(_HARSH) if arguments.harsh_only else None
         if not (folder / "copies.csv").exists():
-            pieces = read_pieces(arguments.dataset, "test")
-            rows = [row for index, piece in enumerate(pieces) for row in write_copies(piece, folder / str(index), rng)]
+            each = (
+                write_copies(piece, folder / str(index), arguments.seconds, np.random.default_rng(index))
+                for index, piece in enumerate(pieces)
+            )
+            rows = [row for own in each for row in itertools.islice(own, count)]
             with (folder / "copies.csv").open("w", newline="") as file:
                 csv.writer(file).writerows([("fault", "audio_filename", "midi_filename"), *rows])
-        run_module(
-            "pipelines.evaluate_maestro",
-            "--dataset",
-            folder / "copies.csv",
-            "--model",
-            "compact",
-            "--output",
-            folder / "scores",
-        )
-        scores = pd.read_parquet(folder / "scores/scores.parquet")
+        places = ("--dataset", folder / "copies.csv", "--output", folder / "scores")
+        run_module("pipelines.evaluate_maestro", *places, "--model", arguments.model, *flags)
+        print_scores(pd.read_parquet(folder / "scores/scores.parquet"), ASSETS / f"{arguments.model}.calibration.json")
+    if arguments.pianos:
+        drop = heard_softer(arguments.model, pieces, arguments.pianos)
+        print(f"Rendered {_SOFTER_STEPS} steps softer and at the same level, the notes come out {drop:.1f} softer.")
 
-    calibration = Calibration(**json.loads((ASSETS / "compact.calibration.json").read_text()))
+
+def print_scores(scores: pd.DataFrame, calibration_file: Path) -> None:
+    faults = scores.groupby("fault", sort=False)
+    clean, table = faults.get_group("none"), []
+    for fault, own in faults:
+        f1, moved = (
+            100 * own.note_f1.mean(),
+            np.nanmean(np.abs(own.velocity_bias.to_numpy() - clean.velocity_bias.to_numpy())),
+        )
+        table.append([str(fault), f"{f1:.1f}", f"{f1 - 100 * clean.note_f1.mean():+.1f}", f"{moved:.1f}"])
+    print_table(["Fault", "Note F1", "Change", "Mean velocity moves by"], table)
+    if not calibration_file.is_file():
+        return
+    calibration = Calibration.from_bytes(calibration_file.read_bytes(), str(calibration_file))
     scores["estimated"] = [calibration.estimate(row) for row in scores.replace(np.nan, None).to_dict("records")]
-    means = 100 * scores.groupby("fault", sort=False)[["note_f1", "estimated"]].mean()
-    clean = means.note_f1["none"]
-    table = [
-        [str(fault), f"{row.note_f1:.1f}", f"{row.note_f1 - clean:+.1f}", f"{row.estimated:.1f}"]
-        for fault, row in means.iterrows()
-    ]
-    print_table(["Fault", "Note F1", "Change", "Mean estimated F1"], table)
     subsets = {
-        "Originals and the four harsh faults": scores[~scores.fault.isin(_EVERYDAY)],
+        "Originals and the four harsh faults": scores[scores.fault.isin(["none", *_HARSH])],
         "Originals alone": scores[scores.fault == "none"],
     }
     table = [

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -24,12 +25,16 @@ def example_audio(seconds: float) -> Array:
     return np.resize(np.concatenate(pieces), round(seconds * SAMPLE_RATE))
 
 
-def run_module(module: str, *arguments: object) -> dict[str, Any]:
+def run_module(module: str, *arguments: object, **environment: str) -> dict[str, Any]:
     """Run it in a new process. The result has `wall_s`, `cpu_s`, `peak_mb`, and any JSON that it printed last."""
     started, peak, cpu_s = time.perf_counter(), 0, 0.0
     with tempfile.TemporaryFile("w+") as output:
         child = psutil.Popen(
-            [sys.executable, "-m", module, *map(str, arguments)], stdout=output, stderr=subprocess.STDOUT, cwd=ROOT
+            [sys.executable, "-m", module, *map(str, arguments)],
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            cwd=ROOT,
+            env=os.environ | environment,
         )
         # Sampled, because the kernel's own peak starts from the parent's size.
         while child.poll() is None:

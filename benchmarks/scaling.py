@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import functools
 import http.server
-import math
 import os
 import statistics
 import tempfile
@@ -15,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.authors_package import write_random_checkpoint
+from benchmarks.bookkeeping import bookkeeping
 from benchmarks.measuring import ROOT, example_audio, print_table, run_module
 from formats.audio.writer import write_audio
 
+_FAST_TRANSKUN = ("--precision", "bfloat16", "--overlap_s", 2)
 contest = functools.partial(run_module, "benchmarks.contestants")
 
 
@@ -35,25 +36,24 @@ def overhead(scratch: Path, model: str, rounds: int) -> None:
         model = str(scratch / "random.pth")
         write_random_checkpoint(Path(model))
     workloads = {
-        "300 clips of 3 s": [3] * 300,
+        "clips of 3 s": [3] * (48 if is_paper else 300),
         "4 pieces of unequal length": [95, 20, 60, 35] if is_paper else [600, 130, 380, 220],
         "slow downloads": [20] * 12 if is_paper else [120] * 16,
     }
     rows = []
     for title, lengths_s in workloads.items():
         folder, shares = write_recordings(scratch / title, lengths_s), []
+        bare_s = contest("bare", folder, model)["seconds"]
         for _ in range(rounds):
-            bare = contest("bare", folder, model)
-            with slow_site(folder, bare["seconds"] / len(lengths_s)) as manifest:
-                whole = contest("pipeline", manifest if title == "slow downloads" else folder, model)
-            share = bare["seconds"] / whole["seconds"]
-            # The network does the same work in both, so its CPU time shows how the machine's speed drifted.
-            shares.append((share, share * whole["network_s"] / (bare["network_s"] or math.nan)))
-        spreads = [
-            f"{statistics.median(kind):.0%} ({min(kind):.0%} to {max(kind):.0%})" for kind in zip(*shares, strict=True)
-        ]
-        rows.append([title, *spreads])
-    print_table(["Workload", "Share of the bare model's throughput (range)", "At equal speed of the network"], rows)
+            with slow_site(folder, bare_s / len(lengths_s)) as manifest:
+                whole = contest(
+                    "pipeline", manifest if title == "slow downloads" else folder, model, "--second_opinion", "false"
+                )
+            # Each run of the pipeline stands between two of the bare model, so that the machine's drift cancels.
+            before_s, bare_s = bare_s, contest("bare", folder, model)["seconds"]
+            shares.append((before_s + bare_s) / 2 / whole["seconds"])
+        rows.append([title, f"{statistics.median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})"])
+    print_table(["Workload", "Share of the bare model's throughput (range)"], rows)
 
 
 @contextlib.contextmanager
@@ -83,9 +83,9 @@ def slow_site(folder: Path, seconds_each: float) -> Iterator[Path]:
         server.shutdown()
 
 
-def growth(title: str, small: Sequence[float], large: Sequence[float], scratch: Path, model: str) -> None:
+def growth(title: str, small: Sequence[float], large: Sequence[float], scratch: Path, *model: object) -> None:
     first, second = (
-        contest("pipeline", write_recordings(scratch / f"{title}{index}", sizes), model)
+        contest("pipeline", write_recordings(scratch / f"{title}{index}", sizes), *model)
         for index, sizes in enumerate((small, large))
     )
     rows = [
@@ -115,12 +115,19 @@ def main() -> None:
         "overhead": lambda scratch: overhead(scratch, arguments.model, arguments.rounds),
         "count": lambda scratch: growth("count", [0.2] * 1000, [0.2] * 10_000, scratch, "compact"),
         "length": lambda scratch: growth("length", [600], [7200], scratch, "compact"),
+        "transkun": lambda scratch: growth("length", [120], [1200], scratch, "transkun", *_FAST_TRANSKUN),
+        "bookkeeping": lambda scratch: bookkeeping(arguments.keep or scratch, arguments.counts, arguments.prepare),
         "start": start_up,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--model", choices=["compact", "paper"], default="compact", help="for the overhead")
     parser.add_argument("--rounds", type=int, default=3, help="for the overhead")
+    parser.add_argument(
+        "--counts", type=int, nargs="+", default=[10_000, 100_000, 1_000_000], help="for the bookkeeping"
+    )
+    parser.add_argument("--keep", type=Path, help="keep its corpora here, and use them again")
+    parser.add_argument("--prepare", action="store_true", help="only make those corpora")
     arguments = parser.parse_args()
     for name in arguments.only:
         with tempfile.TemporaryDirectory() as folder:

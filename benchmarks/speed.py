@@ -1,4 +1,4 @@
-"""The authors' package and our pipeline, side by side, on the same audio and the same random weights."""
+"""Our pipeline beside the authors' package and beside Transkun's, on the same audio and the same weights."""
 
 import argparse
 import statistics
@@ -8,21 +8,30 @@ from pathlib import Path
 import soxr
 
 from benchmarks.authors_package import write_random_checkpoint
+from benchmarks.contestants import KEEP_MIDI_IN
 from benchmarks.measuring import example_audio, print_table, run_module
 from benchmarks.stages import stage_costs
 from formats.audio.waveform import SAMPLE_RATE
 from formats.audio.writer import write_audio
+from formats.midi import read_midi
+from model.scoring.metrics import note_scores
 
 _GPU_SPEED = 200
 # The compact model is through a minute too soon to time well.
 _COMPACT_COPIES = 10
+_ALONE, _BFLOAT16 = ("--second_opinion", "false"), ("--precision", "bfloat16")
+
+Runs = dict[str, tuple[object, ...]]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="the length of the recording")
     parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
-    parser.add_argument("--transkun", action="store_true", help="time Transkun too")
+    parser.add_argument(
+        "--only", nargs="+", choices=["paper", "transkun", "stages"], default=["paper", "transkun", "stages"]
+    )
+    parser.add_argument("--transkun", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         one, many, checkpoint = Path(folder, "one"), Path(folder, "many"), Path(folder, "random.pth")
@@ -30,37 +39,51 @@ def main() -> None:
         audio = soxr.resample(example_audio(arguments.seconds), SAMPLE_RATE, 44_100)
         for path in (one / "0.mp3", *(many / f"{index}.mp3" for index in range(_COMPACT_COPIES))):
             write_audio(path, audio, rate=44_100, bit_rate=128_000)
-        runs: dict[str, tuple[object, ...]] = {
-            "authors' package": ("reference", one, checkpoint),
-            "paper, float32": ("pipeline", one, checkpoint),
-            "paper, bfloat16": ("pipeline", one, checkpoint, "--precision", "bfloat16"),
-            "compact, float32": ("pipeline", many, "compact"),
-            "compact, bfloat16": ("pipeline", many, "compact", "--precision", "bfloat16"),
-        }
-        if arguments.transkun:
-            runs["transkun"] = ("pipeline", one, "transkun")
-        rounds = [
-            {name: run_module("benchmarks.contestants", *run) for name, run in runs.items()}
-            for _ in range(arguments.rounds)
+        if "paper" in arguments.only:
+            runs: Runs = {
+                "Authors' package": ("reference", one, checkpoint),
+                "`paper`": ("pipeline", one, checkpoint, *_ALONE),
+                "`paper` with its second opinion": ("pipeline", one, checkpoint),
+                "`paper`, bfloat16": ("pipeline", one, checkpoint, *_ALONE, *_BFLOAT16),
+                "`compact`": ("pipeline", many, "compact"),
+                "`compact`, bfloat16": ("pipeline", many, "compact", *_BFLOAT16),
+            }
+            race(runs, arguments.seconds, arguments.rounds, Path(folder))
+        if "transkun" in arguments.only:
+            ours = ("pipeline", one, "transkun", *_ALONE)
+            runs = {
+                "Transkun's package": ("transkun", one, Path(folder, "theirs.mid")),
+                "`transkun`": ours,
+                "`transkun`, overlap 2 s": (*ours, "--overlap_s", 2),
+                "`transkun`, overlap 2 s, bfloat16": (*ours, "--overlap_s", 2, *_BFLOAT16),
+            }
+            race(runs, arguments.seconds, arguments.rounds, Path(folder))
+            scores = note_scores(*(read_midi(Path(folder, name)).notes for name in ("theirs.mid", "1/0.mid")))
+            print(f"Against the package, F1 with velocity: {100 * scores['note_offset_velocity_f1']:.2f}\n")
+        if "stages" in arguments.only:
+            print_stages(
+                {"paper": stage_costs(one / "0.mp3", str(checkpoint)), "compact": stage_costs(one / "0.mp3", "compact")}
+            )
+
+
+def race(runs: Runs, seconds: float, count: int, scratch: Path) -> None:
+    """The first is the peer. Each round runs them all in turn, so that the machine's drift cancels."""
+    rounds = [
+        [
+            run_module("benchmarks.contestants", *run, **{KEEP_MIDI_IN: str(scratch / str(index))})
+            for index, run in enumerate(runs.values())
         ]
-        rows, speeds = [], {}
-        for name, run in runs.items():
-            audio_s = arguments.seconds * (_COMPACT_COPIES if run[1] == many else 1)
-            speeds[name] = [audio_s / results[name]["seconds"] for results in rounds]
-            ratios = sorted(
-                ours / theirs for ours, theirs in zip(speeds[name], speeds["authors' package"], strict=True)
-            )
-            busy_s, peak_mb = (
-                statistics.median(results[name][key] for results in rounds) for key in ("busy_s", "peak_mb")
-            )
-            ratio = f"{statistics.median(ratios):.1f} ({ratios[0]:.1f} to {ratios[-1]:.1f})"
-            rows.append(
-                [name, f"{statistics.median(speeds[name]):.2f}", ratio, f"{busy_s / audio_s:.3f}", f"{peak_mb:,.0f}"]
-            )
-        print_table(["", "Audio s per s", "Ratio (range)", "CPU s per audio s", "Peak MB"], rows)
-        print_stages(
-            {"paper": stage_costs(one / "0.mp3", str(checkpoint)), "compact": stage_costs(one / "0.mp3", "compact")}
-        )
+        for _ in range(count)
+    ]
+    rows = []
+    for (name, run), results in zip(runs.items(), zip(*rounds, strict=True), strict=True):
+        audio_s = seconds * len(list(Path(str(run[1])).iterdir()))
+        speeds = [audio_s / result["seconds"] for result in results]
+        ratios = sorted(speed * own[0]["seconds"] / seconds for speed, own in zip(speeds, rounds, strict=True))
+        busy_s, peak_mb = (statistics.median(result[key] for result in results) for key in ("busy_s", "peak_mb"))
+        ratio = f"{statistics.median(ratios):.1f}" + f" ({ratios[0]:.1f} to {ratios[-1]:.1f})" * (count > 1)
+        rows.append([name, f"{statistics.median(speeds):.2f}", ratio, f"{busy_s / audio_s:.3f}", f"{peak_mb:,.0f}"])
+    print_table(["", "Audio s per s", "Ratio (range)", "CPU s per audio s", "Peak MB"], rows)
 
 
 def print_stages(costs: dict[str, dict[str, float]]) -> None:

@@ -15,6 +15,7 @@ from model.decoding.pedals import PedalDecoder
 from model.inference.segments import split
 from model.quality.audio_statistics import audio_statistics
 from model.quality.piano_solo import piano_solo_measures
+from model.releases.inference import with_key_releases
 from model.transcriber import NetworkTranscriber
 from transforms.assess import assess
 from transforms.work.task import Outcome, Task
@@ -53,5 +54,6 @@ def stage_costs(path: Path, name: str) -> dict[str, float]:
     played = stage("decode notes", decode)
     outcome = Outcome(Task("", "", "", "", ""), performances=[played], measures={"duration_s": duration_s})
     stage("quality", lambda: (audio_statistics(audio, waveform), piano_solo_measures(waveform), assess(outcome, False)))
+    stage("key releases, if asked for", lambda: with_key_releases(played))
     stage("MIDI and Parquet", lambda: recording_files("piece", played))
     return {title: seconds / duration_s for title, seconds in costs.items()}
