@@ -5,7 +5,7 @@ init_from: runs/compact_second_pass
 network_options: {second_pass: true, dynamics: true}
 level_rule: tone
 correct_tuning: true
-stopped_within_s: 0.05
+stopped_within_s: 0.025
 data:
   - kind: rendered
     weight: 0.58

@@ -1,4 +1,4 @@
-# The shipped model: the network of compact.yaml gains its second pass, and all of it trains on.
+# The network of compact.yaml gains its second pass, and all of it trains on.
 extends: compact.yaml
 output: runs/compact_second_pass
 init_from: runs/compact
