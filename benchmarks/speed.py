@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import soxr
+import torch
 
 from benchmarks.authors_package import write_random_checkpoint
 from benchmarks.contestants import KEEP_MIDI_IN
@@ -14,6 +15,7 @@ from benchmarks.stages import stage_costs
 from formats.audio.waveform import SAMPLE_RATE
 from formats.audio.writer import write_audio
 from formats.midi import read_midi
+from model.core.runtime import choose_dtype
 from model.scoring.metrics import note_scores
 
 _GPU_SPEED = 200
@@ -68,6 +70,8 @@ def main() -> None:
 
 def race(runs: Runs, seconds: float, count: int, scratch: Path) -> None:
     """The first is the peer. Each round runs them all in turn, so that the machine's drift cancels."""
+    if choose_dtype("bfloat16", torch.device("cpu")) != torch.bfloat16:
+        runs = {name: run for name, run in runs.items() if "bfloat16" not in run}
     rounds = [
         [
             run_module("benchmarks.contestants", *run, **{KEEP_MIDI_IN: str(scratch / str(index))})

@@ -2,6 +2,7 @@ import importlib
 import os
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from tests.cloud import emulators
@@ -74,3 +75,9 @@ def plugins(site, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tests/ytdlp")
     importlib.import_module("yt_dlp.extractor")
     load_all_plugins()
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    """A new network's weights must not depend on which tests ran before."""
+    torch.manual_seed(0)

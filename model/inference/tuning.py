@@ -12,9 +12,6 @@ _TUNING_WINDOWS = 60
 _TUNING_BAND_HZ = (150, 1200)
 # Concert pitch itself runs up to A = 443 Hz, and the models are at home within this.
 _LEFT_ALONE_CENTS = 12
-# Stiff strings and high concert pitches put a well-tuned piano at about this, so the ambiguous half semitone lies
-# opposite here.
-_USUAL_CENTS = 4
 
 
 def tuning_cents(waveform: Waveform) -> float | None:
@@ -42,7 +39,7 @@ def tuning_cents(waveform: Waveform) -> float | None:
 
 def retuned(waveform: Waveform) -> tuple[Waveform, float]:
     """The recording at concert pitch, and the factor that takes its times back to the original's."""
-    cents = ((tuning_cents(waveform) or 0) - _USUAL_CENTS + 50) % 100 - 50 + _USUAL_CENTS
+    cents = tuning_cents(waveform) or 0
     if abs(cents) <= _LEFT_ALONE_CENTS:
         return waveform, 1.0
     speed = 2 ** (-cents / 1200)

@@ -24,7 +24,7 @@ def test_another_overlap_gives_the_same_notes(compact):
         model.load("compact", overlap_s=9)
 
 
-@pytest.mark.parametrize("cents", [-44, 44])
+@pytest.mark.parametrize("cents", [-48, 44])
 def test_a_piano_that_is_out_of_tune_is_corrected_and_keeps_its_times(compact, cents):
     speed, audio = 2 ** (cents / 1200), piano(10, name="bach_prelude")
     wanted, detuned = compact.transcribe(audio).retimed(1 / speed), soxr.resample(audio, 16_000 * speed, 16_000)
