@@ -19,12 +19,13 @@ from model.training.rendering import acoustics, noises
 
 _PIECES_EACH = 5
 _TOLERANCE_S = 2
+_FRAME, _AUDIBLE_DB = 1600, -40
 
 
 def assemble(
     pieces: list[Piece], others: list[Array], rng: np.random.Generator
-) -> tuple[Array, list[tuple[float, float]]]:
-    """Applause, other recordings or silence part the pieces, which run from their first note to their last sound."""
+) -> tuple[Array, list[tuple[float, float, float]]]:
+    """Applause, other recordings or silence part the pieces. Each has its first onset, last sound and last offset."""
 
     def silence(least_s: float, most_s: float) -> Array:
         return np.zeros(round(rng.uniform(least_s, most_s) * SAMPLE_RATE), np.float32)
@@ -39,7 +40,10 @@ def assemble(
     for piece in pieces:
         audio, notes = read_samples(piece.audio), read_midi(piece.midi).extended_by_pedal().notes
         start_s = sum(map(len, parts)) / SAMPLE_RATE
-        truth.append((start_s + notes.onset.min(), start_s + min(notes.offset.max(), len(audio) / SAMPLE_RATE)))
+        frames = audio[: len(audio) // _FRAME * _FRAME].reshape(-1, _FRAME)
+        audible = np.flatnonzero(frames.std(1) > acoustics.rms(audio) * acoustics.decibels(_AUDIBLE_DB))
+        ends_s = (audible[-1] + 1) * _FRAME / SAMPLE_RATE, min(notes.offset.max(), len(audio) / SAMPLE_RATE)
+        truth.append((start_s + notes.onset.min(), start_s + ends_s[0], start_s + ends_s[1]))
         parts += [audio / acoustics.rms(audio) * acoustics.decibels(rng.uniform(-5, 5)), *interlude()]
     recital = np.concatenate(parts)
     return recital + acoustics.coloured_noise(len(recital), 0.7, rng) * acoustics.decibels(rng.uniform(-60, -40)), truth
@@ -69,22 +73,31 @@ def main() -> None:
             "pipelines.cut_recordings", "--manifest", f"{scratch}/audio", "--output", output, "--shortest_s", 10
         )
         rows = list(csv.DictReader(output.read_text("utf-8-sig").splitlines()))
-    near, split, false = 0, 0, 0
+    near, near_notes, split, false = 0, 0, 0, 0
     for name, spans in truth.items():
         found = np.array([(row["start"], row["end"]) for row in rows if row["parent_id"] == name], float).reshape(-1, 2)
-        wanted = np.array(spans)[:, None]
+        wanted, by_notes = (np.array(spans)[:, None, columns] for columns in ([0, 1], [0, 2]))
+        near_notes += int((np.abs(found - by_notes) <= _TOLERANCE_S).any(1).sum())
         near += int((np.abs(found - wanted) <= _TOLERANCE_S).any(1).sum())
         overlaps = np.minimum(found[:, 1], wanted[..., 1]) - np.maximum(found[:, 0], wanted[..., 0]) > _TOLERANCE_S
         split, false = split + int((overlaps.sum(1) > 1).sum()), false + int((~overlaps.any(0)).sum())
     figures = [
         str(len(order)),
-        f"{near / 2 / len(order):.1%}",
+        *(f"{count / 2 / len(order):.1%}" for count in (near, near_notes)),
         str(split),
         str(false),
         f"{seconds / run['wall_s']:.0f}",
     ]
     print_table(
-        ["Pieces", "Boundaries within 2 s", "Split", "Rows with no piano", "Audio s per s, whole command"], [figures]
+        [
+            "Pieces",
+            "Boundaries within 2 s",
+            "Taking the MIDI's end",
+            "Split",
+            "Rows with no piano",
+            "Audio s per s, whole command",
+        ],
+        [figures],
     )
 
 

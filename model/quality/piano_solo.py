@@ -25,6 +25,8 @@ _WINDOWS_PER_BATCH = 8
 # A window this far below the recording's level is a pause, and counts neither way.
 _PAUSE_BELOW = 0.04
 _SILENT_RMS = 1e-5
+# Far fewer kinds of other music are heard in training than there are, so the score leans their way.
+_ODDS_AGAINST = 6
 
 
 class SoloNetwork(nn.Module):
@@ -69,7 +71,8 @@ def _shipped_network() -> SoloNetwork:
 def piano_solo_measures(waveform: Waveform, network: SoloNetwork | None = None) -> dict[str, object]:
     """`piano_solo_score` is the mean chance of solo piano over the windows that are not pauses."""
     chances, is_heard = on_one_core(lambda: _listen(waveform, network))
-    score = float(chances[is_heard, 0].mean()) if is_heard.any() else 0.0
+    piano = chances[is_heard, 0]
+    score = float((piano / (piano + _ODDS_AGAINST * (1 - piano))).mean()) if len(piano) else 0.0
     return {"piano_solo_score": score, "non_piano": non_piano_stretches(chances, is_heard, waveform.duration_s)}
 
 

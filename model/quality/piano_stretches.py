@@ -22,9 +22,10 @@ _WINDOWS_PER_TASK = 64
 _MOST_EVIDENCE, _COST_OF_A_CUT = 3.0, 5.0
 # Against the level of the recording's notes.
 _TOO_QUIET_TO_JUDGE, _INAUDIBLE = 10 ** (-32 / 10), 10 ** (-55 / 10)
+_DIED_AWAY = 10 ** (-42 / 10)
 _TONAL_SHARE = 0.3
 _EDGE_REACH_S, _LONGEST_DECAY_S = 1.0, 8.0
-_LEAD_S, _TAIL_S = 0.4, 0.4
+_LEAD_S, _TAIL_S = 0.3, 0.25
 _CHAPTER_REACH_S, _LONGEST_REST_IN_A_CHAPTER_S = 2.0, 30.0
 
 
@@ -56,6 +57,8 @@ def piano_stretches(
     for first, stop in _runs(is_piano):
         first, stop = _widened(first, stop, sounds, power)
         spans += _between_silences(max(first, spans[-1][1] if spans else 0), stop, sounds, silence_s, marks)
+    louder = (first + np.flatnonzero(power[first:stop] > _DIED_AWAY * usual) for first, stop in spans)
+    spans = [(int(frames[0]), int(frames[-1]) + 1) for frames in louder if len(frames)]
     stretches: list[Stretch] = []
     for (first, stop), following in zip(spans, [*(first for first, _ in spans[1:]), np.inf], strict=False):
         judged = chance[first:stop][is_judged[first:stop]]

@@ -21,7 +21,8 @@ from formats.performance import Array, Notes, Performance
 from model.training.batches import clip_sources
 from model.training.config import TrainingConfig
 from model.training.rendering import acoustics, degradations, fluidsynth, noises
-from model.training.rendering.plucked import play_plucked
+from model.training.rendering.pianos import SampleBank
+from model.training.rendering.renderer import Piano
 
 # Programs 0 to 3 are acoustic and electric grands; from 120 up they are sound effects.
 _INSTRUMENTS = range(4, 120)
@@ -65,6 +66,8 @@ class SoloClips:
         self._instruments = [take for font in soundfonts for take in self._takes(font, programs)]
         self._basses = [take for font in soundfonts for take in self._takes(font, _BASSES, transpose=-24)]
         self._grands = [take for font in soundfonts for take in self._takes(font, [0, 0, 1] * 5)]
+        folders = sorted(path for path in Path(rendered.pianos).iterdir() if path.is_dir()) if rendered.pianos else []
+        self._banks = list(map(SampleBank.from_folder, folders))
         self._applause = [
             fluidsynth.play(Performance(Notes.of([0], [_TAKE_S], [60], [100])), font, [_APPLAUSE])
             for font in soundfonts
@@ -83,6 +86,12 @@ class SoloClips:
     def _clean(self, kind: str, length: int) -> Array:
         rng, cut = self._rng, functools.partial(self._cut, length=length)
         if kind == "piano":
+            # The passages that the other instruments play, or slow and thin music would pass for a cue.
+            if self._banks and rng.random() < 0.12:
+                voice = self._banks[rng.integers(len(self._banks))].voice(rng)
+                take = Piano(voice, rng).render(Performance(self._passage(0)), 2 * length / SAMPLE_RATE)
+                if acoustics.rms(take) > 1e-5:
+                    return self._recorded(cut([take], octaves=0.05))
             # The SoundFonts' own pianos keep the classifier from learning the synthesiser instead of the instrument.
             return self._recorded(cut(self._grands)) if rng.random() < 0.1 else self._piano(length)
         if kind == "speech":
@@ -95,27 +104,24 @@ class SoloClips:
             return self._recorded(
                 cut(self._applause) if choice < 0.2 else noise * self._bursts(length) if choice < 0.7 else noise
             )
-        if self._real["other"] and rng.random() < 0.45:
+        # A mix that is nearly all piano would teach that real pianos are suspect, so the piano is never the louder.
+        if self._real["other"] and rng.random() < 0.3:
             audio = self._real_clip("other", length)
-            return self._recorded(audio + self._piano(length) * rng.uniform(0.5, 1.6) * (rng.random() < 0.35), 0.4)
-        if rng.random() < 0.35:
-            take = play_plucked(self._passage(int(rng.integers(-10, 1))), 2 * length, rng)
-            if acoustics.rms(take) > 1e-5:
-                return self._recorded(cut([take]))
+            return self._recorded(audio + self._piano(length) * rng.uniform(0.3, 0.9) * (rng.random() < 0.25), 0.4)
         audio = cut(self._instruments)
         style = rng.random()
-        if style < 0.2:
+        if style < 0.25:
             audio = audio + cut(self._instruments) * rng.uniform(0.4, 1)
-        elif style < 0.45:
-            audio = audio + self._piano(length) * rng.uniform(0.4, 1.5)
+        elif style < 0.4:
+            audio = audio + self._piano(length) * rng.uniform(0.3, 0.8)
         elif style < 0.57:
             lead = self._piano(length) if rng.random() < 0.6 else audio
             audio = lead + cut(self._basses) * rng.uniform(0.4, 1.5) + self._drums(length) * rng.uniform(0.15, 0.7)
         return self._recorded(audio)
 
     def _piano(self, length: int) -> Array:
-        if self._real["piano"] and self._rng.random() < 0.6:
-            return self._recorded(self._real_clip("piano", length), 0.3)
+        if self._real["piano"] and self._rng.random() < 0.35:
+            return self._recorded(self._real_clip("piano", length), 0.6)
         while True:
             clip = self._pianos[self._rng.choice(len(self._pianos), p=self._odds)].draw(length, self._rng)
             if len(clip.labels.notes.overlapping(0.5, length / SAMPLE_RATE - 0.5)):
@@ -125,7 +131,7 @@ class SoloClips:
         path = list(self._real[kind])[self._rng.integers(len(self._real[kind]))]
         self.heard.add(path)
         # A piano played much faster or slower sounds like some other string instrument.
-        return self._cut([self._real[kind][path]], length, octaves=0.15 if kind == "piano" else 0.5)
+        return self._cut([self._real[kind][path]], length, octaves=0.25 if kind == "piano" else 0.5)
 
     def _takes(self, soundfont: str, programs: Sequence[int], transpose: int = 0) -> list[Array]:
         """One run of fluidsynth plays a passage on each program in turn."""
@@ -139,7 +145,7 @@ class SoloClips:
 
     def _passage(self, transpose: int) -> Notes:
         rng = self._rng
-        score = self._scores[rng.integers(len(self._scores))].retimed(rng.uniform(1, 2))
+        score = self._scores[rng.integers(len(self._scores))].retimed(2 ** rng.uniform(-0.3, 1.3))
         score = score.retimed(shift=0.05 - rng.choice(score.notes.onset[: -len(score.notes) // 8]))
         notes = (score.extended_by_pedal() if rng.random() < 0.5 else score).transposed(transpose).notes
         notes = notes[(notes.onset >= 0) & (notes.onset < _TAKE_S - 2.5)]

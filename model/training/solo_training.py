@@ -21,10 +21,9 @@ from model.quality.piano_solo import KINDS, WINDOW_S, SoloNetwork, piano_solo_me
 from model.training.config import TrainingConfig
 from model.training.solo_clips import SoloClips
 
-_SHARES = (0.42, 0.46, 0.06, 0.06)
+_SHARES = (0.45, 0.43, 0.06, 0.06)
 _BATCH_SIZE = 32
-# Far fewer kinds of other music are heard in training than there are, so an unfamiliar sound should lean their way.
-_COSTS = torch.tensor([0.25, 1, 1, 1])
+_SHARE_OF_FINE_TUNING = 0.3
 
 
 def make_examples(clips: SoloClips, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -41,18 +40,26 @@ def _traced_examples(clips: SoloClips, count: int, rng: np.random.Generator) -> 
     return torch.cat(spectrograms), torch.from_numpy(kinds), heard
 
 
-def fit(spectrograms: Tensor, kinds: Tensor, steps: int) -> SoloNetwork:
+def fit(spectrograms: Tensor, kinds: Tensor, steps: int, init_from: str | None = None) -> SoloNetwork:
+    """Learnt whole, the few real recordings make other real pianos suspect, so fine-tuning goes only part way."""
     network = SoloNetwork().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    before = safetensors.torch.load_file(init_from) if init_from else {}
+    network.load_state_dict(before, strict=bool(init_from))
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=steps, pct_start=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 6e-4 if init_from else 5e-3, total_steps=steps, pct_start=0.1
+    )
     for _ in trange(steps, desc="Training", mininterval=5):
         chosen, start = torch.randint(len(kinds), (_BATCH_SIZE,)), int(torch.randint(16, ()))
         batch = spectrograms[chosen, start : start - 16].roll(int(torch.randint(-2, 3, ())), dims=2)
-        loss = torch.nn.functional.cross_entropy(network(batch), kinds[chosen], _COSTS, label_smoothing=0.01)
+        loss = torch.nn.functional.cross_entropy(network(batch), kinds[chosen], label_smoothing=0.01)
         optimiser.zero_grad()
         torch.autograd.backward(loss)
         optimiser.step()
         schedule.step()
+    for name, value in network.state_dict().items():
+        if before and value.is_floating_point():
+            value.copy_(before[name].lerp(value, _SHARE_OF_FINE_TUNING))
     trained: SoloNetwork = network.to(memory_format=torch.contiguous_format).eval()
     return trained
 
@@ -68,9 +75,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--output", required=True, help="the weights file to write")
     parser.add_argument("--other_music", help="a folder of real recordings that are not solo piano")
     parser.add_argument("--pianos", help="a folder of real solo piano, beyond the config's")
+    parser.add_argument("--init_from", help="weights to fine-tune")
     parser.add_argument("--folds", type=int, default=0, help="first print those recordings' scores, held out in turn")
-    parser.add_argument("--clips", type=int, default=12_000)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--clips", type=int, default=7000)
+    parser.add_argument("--steps", type=int, default=2500)
     arguments = parser.parse_args(argv)
     reuse_freed_memory()
     torch.manual_seed(0)
@@ -81,10 +89,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for fold in range(arguments.folds):
         held_out = dict(list((other | pianos).items())[fold :: arguments.folds])
         is_kept = torch.tensor([not own & held_out.keys() for own in heard])
-        network = fit(spectrograms[is_kept], kinds[is_kept], arguments.steps)
+        network = fit(spectrograms[is_kept], kinds[is_kept], arguments.steps, arguments.init_from)
         for path, audio in held_out.items():
             print(f"{piano_solo_measures(Waveform(audio), network)['piano_solo_score']:.2f}\t{path}", flush=True)
-    network = fit(spectrograms, kinds, arguments.steps)
+    network = fit(spectrograms, kinds, arguments.steps, arguments.init_from)
     write_atomically(arguments.output, safetensors.torch.save(network.state_dict()))
 
 
