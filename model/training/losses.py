@@ -37,9 +37,9 @@ def _velocity_losses(logits: Mapping[str, Tensor], targets: Mapping[str, Tensor]
 
     def mean_cost(errors: Tensor, weights: Tensor) -> Tensor:
         costs = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_QUADRATIC_WITHIN)
-        return (costs * weights).sum() / weights.sum().clamp(min=1)
+        return (costs * weights).sum() / weights.sum().clamp(min=1e-6)
 
-    trust, levelled_by = counts.clamp(max=30) / 30, targets["levelled_by"]
+    trust, levelled_by = counts.clamp(max=30) / 30, targets.get("levelled_by", torch.full_like(shared, torch.nan))
     anchor = mean_cost(shared + levelled_by.nan_to_num(), trust * levelled_by.isfinite())
     dynamics = logits["dynamics"][:, 0, 0].float().sigmoid() - 0.5
     return {
