@@ -4,7 +4,9 @@ ARG BEAM=2.78.0
 FROM apache/beam_python${PYTHON}_sdk:${BEAM} AS beam
 
 FROM python:${PYTHON}-slim
-ARG EXTRAS=gcp,aws
+ARG EXTRAS=gcp,aws,transkun
+# Set it to take torch from a build for another CUDA than PyPI's.
+ARG TORCH_INDEX=
 COPY --from=beam /opt/apache/beam /opt/apache/beam
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY formats /source/formats
@@ -12,6 +14,8 @@ COPY model /source/model
 COPY transforms /source/transforms
 COPY pipelines /source/pipelines
 # PyPI's torch brings the CUDA libraries, and yt-dlp brings deno. Dataflow mounts the driver.
+RUN [ -z "$TORCH_INDEX" ] \
+    || pip install --no-cache-dir --index-url "$TORCH_INDEX" "$(grep '^torch==' /source/constraints.txt)"
 RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[${EXTRAS}]" && rm -r /source
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 ENTRYPOINT ["/opt/apache/beam/boot"]

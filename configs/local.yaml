@@ -9,3 +9,4 @@ device: auto
 flags:
   min_notes_per_s: 1.5
   min_estimated_f1: 0.85
+  min_agreement_f1: 0.8
