@@ -1,11 +1,13 @@
 """The note and pedal networks of Kong et al., as released. This is the plain definition; see also `fast`."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from formats.performance import KEY_COUNT
 from model.core.features import LogMel
@@ -16,6 +18,8 @@ _CHANNELS = (48, 64, 96, 128)
 # The released weights were trained with this, not torch's 1e-5, in every 2-D norm.
 _NORM_EPS = 0.01
 _HIDDEN = 256
+# The paper's batch has three times as many, and its activations would take over 20 GB.
+_MOST_FRAMES_KEPT = 4000
 
 
 class ConvBlock(nn.Module):
@@ -65,6 +69,24 @@ class Branch(nn.Module):
         return logits
 
 
+def _recomputed(branch: Branch, image: Tensor) -> Tensor:
+    """Keeps no activations: the backward pass runs the branch again, which must not count twice in its norms."""
+
+    @contextlib.contextmanager
+    def statistics_kept() -> Iterator[None]:
+        before = [buffer.clone() for buffer in branch.buffers()]
+        try:
+            yield
+        finally:
+            for buffer, value in zip(branch.buffers(), before, strict=True):
+                buffer.data.copy_(value)
+
+    logits: Tensor = checkpoint(
+        branch, image, use_reentrant=False, context_fn=lambda: (contextlib.nullcontext(), statistics_kept())
+    )
+    return logits
+
+
 class BranchedNetwork(nn.Module):
     """Waveform to logits, 100 frames a second, through one branch for each named output."""
 
@@ -76,7 +98,9 @@ class BranchedNetwork(nn.Module):
 
     def forward(self, waveform: Tensor) -> dict[str, Tensor]:
         image = self.normalised(self.features(waveform))
-        return self.conditioned({name: branch(image) for name, branch in self.branches.items()})
+        is_large = self.training and image.is_cpu and image[..., 0].numel() > _MOST_FRAMES_KEPT
+        run = _recomputed if is_large else Branch.__call__
+        return self.conditioned({name: run(branch, image) for name, branch in self.branches.items()})
 
     def normalised(self, log_mel: Tensor) -> Tensor:
         image: Tensor = self.input_norm(log_mel.mT[..., None]).permute(0, 3, 2, 1)
