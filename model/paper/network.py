@@ -69,7 +69,7 @@ class Branch(nn.Module):
         return logits
 
 
-def _recomputed(branch: Branch, image: Tensor) -> Tensor:
+def _recomputed(branch: nn.Module, image: Tensor) -> Tensor:
     """Keeps no activations: the backward pass runs the branch again, which must not count twice in its norms."""
 
     @contextlib.contextmanager
@@ -99,7 +99,7 @@ class BranchedNetwork(nn.Module):
     def forward(self, waveform: Tensor) -> dict[str, Tensor]:
         image = self.normalised(self.features(waveform))
         is_large = self.training and image.is_cpu and image[..., 0].numel() > _MOST_FRAMES_KEPT
-        run = _recomputed if is_large else Branch.__call__
+        run = _recomputed if is_large else nn.Module.__call__
         return self.conditioned({name: run(branch, image) for name, branch in self.branches.items()})
 
     def normalised(self, log_mel: Tensor) -> Tensor:
