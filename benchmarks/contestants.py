@@ -7,13 +7,10 @@ import os
 import shutil
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import psutil
 
 from benchmarks.measuring import example_audio
 from formats.audio.decoding import decode_audio, read_samples
@@ -24,18 +21,8 @@ from formats.midi import midi_bytes
 KEEP_MIDI_IN = "BENCHMARK_MIDI_FOLDER"
 
 
-def network_cpu_s() -> float:
-    """The CPU time so far of the threads that run the network, and do nothing else."""
-    names = {thread.native_id: thread.name for thread in threading.enumerate()}
-    return sum(
-        thread.user_time + thread.system_time
-        for thread in psutil.Process().threads()
-        if names.get(thread.id, "").startswith(("core", "batches"))
-    )
-
-
 def timed(work: Callable[[], object]) -> dict[str, float]:
-    clocks = {"seconds": time.perf_counter, "busy_s": time.process_time, "network_s": network_cpu_s}
+    clocks = {"seconds": time.perf_counter, "busy_s": time.process_time}
     before = {name: clock() for name, clock in clocks.items()}
     work()
     return {name: clock() - before[name] for name, clock in clocks.items()}

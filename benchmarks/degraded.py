@@ -24,7 +24,7 @@ from model.core.assets import ASSETS
 from model.quality.calibration import Calibration
 from model.training.recordings import read_score
 from model.training.rendering import acoustics, degradations, noises
-from model.training.rendering.pianos import SampleBank
+from model.training.rendering.pianos import read_banks
 from model.training.rendering.renderer import Piano
 
 _HARSH = (
@@ -81,11 +81,7 @@ def write_copies(
 
 def heard_softer(name: str, pieces: Sequence[Piece], pianos: Path) -> float:
     """By how many steps the model's velocities fall when the same notes are played softer, at the same level."""
-    transcriber, banks, drops = (
-        model.load(name),
-        [SampleBank.from_folder(path) for path in sorted(pianos.iterdir()) if path.is_dir()],
-        [],
-    )
+    transcriber, banks, drops = model.load(name), read_banks(pianos), []
     for index, piece in enumerate(pieces):
         score, means = read_score(piece.midi), []
         for steps in (0, -_SOFTER_STEPS):

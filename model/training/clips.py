@@ -18,7 +18,7 @@ from model.core.spec import LevelRule
 from model.training.config import RecordedData, RenderedData
 from model.training.recordings import CachedRecording, cached_recording, read_score
 from model.training.rendering import acoustics, noises
-from model.training.rendering.pianos import SampleBank, additive_voice
+from model.training.rendering.pianos import SampleBank, additive_voice, read_banks
 from model.training.rendering.renderer import Piano
 from model.training.rendering.scores import Score
 
@@ -59,10 +59,7 @@ class RenderedClips:
         self._noises = noises.ActionNoises.from_folder(Path(settings.noises)) if settings.noises else None
         self._scores = [piece.midi for piece in read_pieces(settings.dataset, settings.split)]
         self._parsed: dict[str, Score] = {}
-        folders = sorted(path for path in Path(settings.pianos).glob("*") if path.is_dir()) if settings.pianos else []
-        if settings.pianos and not folders:
-            raise UsageError(f"{settings.pianos} should hold one folder of samples for each piano.")
-        self._banks = [*map(SampleBank.from_folder, folders), *map(SampleBank.from_soundfont, settings.soundfonts)]
+        self._banks = [*read_banks(settings.pianos), *map(SampleBank.from_soundfont, settings.soundfonts)]
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
         if rng.random() < 0.03:

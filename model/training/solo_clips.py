@@ -21,7 +21,7 @@ from formats.performance import Array, Notes, Performance
 from model.training.batches import clip_sources
 from model.training.config import TrainingConfig
 from model.training.rendering import acoustics, degradations, fluidsynth, noises
-from model.training.rendering.pianos import SampleBank
+from model.training.rendering.pianos import read_banks
 from model.training.rendering.renderer import Piano
 
 # Programs 0 to 3 are acoustic and electric grands; from 120 up they are sound effects.
@@ -66,8 +66,7 @@ class SoloClips:
         self._instruments = [take for font in soundfonts for take in self._takes(font, programs)]
         self._basses = [take for font in soundfonts for take in self._takes(font, _BASSES, transpose=-24)]
         self._grands = [take for font in soundfonts for take in self._takes(font, [0, 0, 1] * 5)]
-        folders = sorted(path for path in Path(rendered.pianos).iterdir() if path.is_dir()) if rendered.pianos else []
-        self._banks = list(map(SampleBank.from_folder, folders))
+        self._banks = read_banks(rendered.pianos)
         self._applause = [
             fluidsynth.play(Performance(Notes.of([0], [_TAKE_S], [60], [100])), font, [_APPLAUSE])
             for font in soundfonts

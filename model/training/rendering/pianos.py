@@ -133,3 +133,11 @@ def damped_sines(poles: Array, weights: Array, length: int) -> Array:
     fine = np.exp(poles[:, None] * np.arange(step)).astype(np.complex64)
     sound: Array = (coarse @ fine).real.ravel()[:length]
     return sound
+
+
+def read_banks(folder: str | Path | None) -> list[SampleBank]:
+    """One from each subfolder, in order of name."""
+    folders = sorted(path for path in Path(folder).glob("*") if path.is_dir()) if folder else []
+    if folder and not folders:
+        raise UsageError(f"{folder} should hold one folder of samples for each piano.")
+    return list(map(SampleBank.from_folder, folders))
