@@ -19,14 +19,14 @@ LevelRule = Literal["rms", "tone"]
 class DecodingSettings(Settings):
     """The defaults are those that the paper's authors ship."""
 
-    method: Literal["regression", "onsets_and_frames", "frames"] = "regression"
-    """The paper's decoder, or a baseline's, whose times are whole frames."""
+    method: Literal["regression", "likeliest", "onsets_and_frames", "frames"] = "regression"
+    """The paper's decoder; that with each note's likeliest end; or a baseline's, whose times are whole frames."""
     onset_threshold: Threshold = 0.3
     """An onset peak above this starts a note."""
     offset_threshold: Threshold = 0.3
     """An offset peak above this can end a note."""
     frame_threshold: Threshold = 0.1
-    """A note ends where its frame output falls to this."""
+    """A note ends, at the latest, where its frame output falls to this."""
     pedal_offset_threshold: Threshold = 0.2
     """A peak above this lifts the pedal."""
     pedal_frame_threshold: Threshold = 0.5
@@ -39,6 +39,10 @@ class DecodingSettings(Settings):
     """Cut notes at this length. The authors' package cuts them at 6."""
     gap_before_restrike: bool = True
     """A note still sounding ends one frame before its key is struck again, rather than at the strike."""
+
+    @property
+    def refines_times(self) -> bool:
+        return self.method in ("regression", "likeliest")
 
 
 class Adjustments(Settings):

@@ -10,6 +10,7 @@ import numpy as np
 
 from formats.performance import LOWEST_PITCH, Array, Notes
 from model.core.spec import DecodingSettings
+from model.decoding.ends import SPREAD_FRAMES, likeliest_ends, telling_cells
 from model.decoding.peaks import OFFSET_REACH, ONSET_REACH, find_peaks, next_after, shift_at
 
 VELOCITY_SCALE = 128
@@ -80,9 +81,11 @@ class NoteDecoder:
         ends_at_once = silent[np.minimum(frame + 1, len(silent) - 1), key]
         record("onsets", frame, key, shift, height, velocity, ends_at_once, dynamics)
         record("silences", *_starts(silent))
-        if settings.method == "regression" and "offset" in rolls:
+        if settings.refines_times and "offset" in rolls:
             peaks = find_peaks(rolls["offset"], settings.offset_threshold, OFFSET_REACH)
             record("offsets", peaks.frame, peaks.column, peaks.shift)
+            if settings.method == "likeliest":
+                record("telling_cells", *telling_cells(rolls["frame"], rolls["offset"]))
 
         keep_from = max(self._held_from, stop - OFFSET_REACH)
         self._held = {name: roll[keep_from - self._held_from :].copy() for name, roll in rolls.items()}
@@ -93,18 +96,25 @@ class NoteDecoder:
             frame, key = _starts(~silent)
             return frame, key, np.zeros(len(frame)), self._held["frame"][frame, key]
         peaks = find_peaks(self._held["onset"], min(FAINTEST_PEAK, self._settings.onset_threshold), ONSET_REACH)
-        return peaks.frame, peaks.column, peaks.shift * (self._settings.method == "regression"), peaks.height
+        return peaks.frame, peaks.column, peaks.shift * self._settings.refines_times, peaks.height
 
     def _end_frames(self, onset: Array, onset_shift: Array, ends_at_once: Array) -> Array:
         """A note that never ends gets a frame far beyond the recording."""
         offsets, offset_shifts = self._sorted("offsets")
         silence = np.where(ends_at_once, onset + 1, next_after(self._sorted("silences")[0], onset))
         limit = onset + np.round((self._settings.longest_note_s or np.inf) * self._frame_rate)
-        stop = np.minimum(np.minimum(silence, limit), (onset // _KEY_STRIDE + 0.5) * _KEY_STRIDE)
-
-        peak = next_after(offsets, onset)
-        end = np.where((stop == silence) & (peak <= stop) & (peak - onset > stop - peak), peak, stop)
+        limit = np.minimum(limit, (onset // _KEY_STRIDE + 0.5) * _KEY_STRIDE)
         restrike, restrike_shift = np.append(onset[1:], np.inf), np.append(onset_shift[1:], 0)
+
+        if self._events["telling_cells"] and len(onset):
+            latest = np.minimum(np.minimum(restrike, limit), silence + SPREAD_FRAMES + 1)
+            end = likeliest_ends(onset, latest, self._sorted("telling_cells"), self._frame_rate)
+            peak = next_after(offsets, np.maximum(onset, end - SPREAD_FRAMES - 1))
+            is_near = (end < latest) & (peak < latest) & (peak <= end + SPREAD_FRAMES)
+            stop = end = np.minimum(np.where(is_near, peak, end), silence)
+        else:
+            stop, peak = np.minimum(silence, limit), next_after(offsets, onset)
+            end = np.where((stop == silence) & (peak <= stop) & (peak - onset > stop - peak), peak, stop)
         is_cut = restrike <= stop
         shift = np.where(
             is_cut, -1 if self._settings.gap_before_restrike else restrike_shift, shift_at(offsets, offset_shifts, end)

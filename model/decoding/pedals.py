@@ -32,14 +32,14 @@ class PedalDecoder:
         settings = self._settings
         rolls = {name: np.concatenate(blocks) for name, blocks in self._blocks.items()}
         down = rolls["pedal_frame"][:, 0]
-        is_regression = settings.method == "regression"
-        lifts = find_peaks(rolls["pedal_offset"], settings.pedal_offset_threshold if is_regression else 1, OFFSET_REACH)
+        refines = settings.refines_times
+        lifts = find_peaks(rolls["pedal_offset"], settings.pedal_offset_threshold if refines else 1, OFFSET_REACH)
         start, end = self._spans(down, lifts)
 
         total = np.append(0, np.cumsum(down, dtype=np.float64))
         confidence = (total[end] - total[start]) / (end - start)
         onset, offset = start.astype(np.float64), end + shift_at(lifts.frame, lifts.shift, end)
-        if is_regression and settings.pedal_onset_threshold and "pedal_onset" in rolls:
+        if refines and settings.pedal_onset_threshold and "pedal_onset" in rolls:
             onset = self._refined(
                 onset, offset, find_peaks(rolls["pedal_onset"], settings.pedal_onset_threshold, OFFSET_REACH)
             )
@@ -52,7 +52,7 @@ class PedalDecoder:
         threshold = self._settings.pedal_frame_threshold
         start = np.flatnonzero((down >= threshold) & (np.diff(down, prepend=0) > 0))
         fall, lift = next_after(np.flatnonzero(down <= threshold), start), next_after(lifts.frame, start)
-        wait = round(_WAIT_FOR_PEAK_S * self._frame_rate) if self._settings.method == "regression" else 0
+        wait = round(_WAIT_FOR_PEAK_S * self._frame_rate) if self._settings.refines_times else 0
         end = np.minimum(np.where(lift <= fall + wait, lift, fall), len(down)).astype(int)
         following = np.searchsorted(start, np.minimum(lift, fall + wait), side="right")
         chain, index = [], 0

@@ -41,12 +41,13 @@ def spans(gaps):
     spans(st.floats(3, 50)),
     st.sampled_from([(100, 5), (50, 3)]),
     st.integers(1, 400),
+    st.sampled_from(["regression", "likeliest"]),
 )
-def test_targets_decode_to_the_original_events(keys, pedals, geometry, block):
+def test_targets_decode_to_the_original_events(keys, pedals, geometry, block, method):
     rate, sharpness = geometry
     rows = [(*span / rate, pitch, velocity) for pitch, (own, velocity) in keys.items() for span in own]
     played = performance(rows, pedals / rate)
-    settings = DecodingSettings(pedal_onset_threshold=0.3, gap_before_restrike=False)
+    settings = DecodingSettings(method=method, pedal_onset_threshold=0.3, gap_before_restrike=False)
     found = decode(targets(played, 700, rate, sharpness=sharpness), settings, rate, block)
     wanted, got = (rows[np.lexsort((rows[:, 0], rows[:, 2]))] for rows in map(note_rows, (played, found)))
     np.testing.assert_allclose(got, wanted, atol=1e-3)
@@ -65,16 +66,50 @@ def test_a_flat_peak_is_one_note(width):
     assert (peaks.frame + peaks.shift).tolist() == [3.5]
 
 
-def test_events_at_both_ends_are_kept_and_stay_inside_the_audio():
+@pytest.mark.parametrize("method", ["regression", "likeliest"])
+def test_events_at_both_ends_are_kept_and_stay_inside_the_audio(method):
     played = performance([(0.002, 0.3, 60, 80), (0.5, 9, 62, 80)], [(0, 9)])
-    found = decode(targets(played, 801), DecodingSettings())
+    found = decode(targets(played, 801), DecodingSettings(method=method))
     np.testing.assert_allclose(note_rows(found), [(0.002, 0.3, 60, 80), (0.5, 8, 62, 80)], atol=1e-6)
     assert found.pedals.intervals().tolist() == [[0, 8]]
 
 
-def test_the_six_second_limit_is_a_setting():
-    found = decode(targets(performance([(0.5, 9, 62, 80)]), 1000), DecodingSettings(longest_note_s=6))
+@pytest.mark.parametrize("method", ["regression", "likeliest"])
+def test_the_six_second_limit_is_a_setting(method):
+    found = decode(targets(performance([(0.5, 9, 62, 80)]), 1000), DecodingSettings(method=method, longest_note_s=6))
     assert found.notes.offset.tolist() == [6.5]
+
+
+def hesitating(odds_of_ends):
+    """The outputs of a network that knows only the odds of each end of one note."""
+    each = [(odds, targets(performance([(0.1, end, 60, 80)]), 200, 50, sharpness=3)) for end, odds in odds_of_ends]
+    return {name: sum(odds * rolls[name] for odds, rolls in each) for name in each[0][1]}
+
+
+@pytest.mark.parametrize(
+    ("odds_of_ends", "frame_threshold", "wanted"),
+    [
+        ([(0.507, 0.45), (1.2, 0.2), (2.5, 0.35)], 0.03, 0.507),
+        ([(0.5, 0.35), (1.2, 0.2), (2.507, 0.45)], 0.03, 2.507),
+        ([(0.5, 0.35), (1.2, 0.2), (2.507, 0.45)], 0.5, 1.22),
+        ([(0.5, 0.4), (9, 0.6)], 0.03, 3.98),
+    ],
+)
+def test_a_note_takes_the_likeliest_of_several_ends(odds_of_ends, frame_threshold, wanted):
+    settings = DecodingSettings(method="likeliest", frame_threshold=frame_threshold)
+    assert decode(hesitating(odds_of_ends), settings, 50).notes.offset == pytest.approx([wanted], abs=1e-3)
+
+
+@given(st.integers(0, 1000), st.integers(1, 60))
+def test_likeliest_ends_of_any_outputs_are_in_order_whatever_the_blocks(seed, block):
+    rng = np.random.default_rng(seed)
+    rolls = {name: rng.random((60, 88), np.float32) ** 6 for name in ("onset", "offset")}
+    rolls["frame"] = rng.random((60, 88), np.float32)
+    settings = DecodingSettings(method="likeliest", gap_before_restrike=False)
+    whole = decode(rolls, settings, 50)
+    np.testing.assert_array_equal(note_rows(decode(rolls, settings, 50, block)), note_rows(whole))
+    notes = whole.notes[whole.notes.onset < 1.1]
+    assert np.all((notes.onset < notes.offset) & (notes.offset <= notes.next_strike() + 1e-9))
 
 
 @pytest.mark.parametrize(("output", "velocity"), [(0.0, 1), (1.0, 127)])
