@@ -13,7 +13,7 @@ import soxr
 
 import model
 from benchmarks.measuring import print_table, run_module
-from formats.audio.decoding import decode_audio
+from formats.audio.decoding import decode_array, decode_audio
 from formats.audio.excerpt import Excerpt
 from formats.audio.waveform import SAMPLE_RATE
 from formats.audio.writer import write_audio
@@ -21,6 +21,7 @@ from formats.manifest.dataset import Piece, read_pieces
 from formats.midi import midi_bytes, read_midi
 from formats.performance import Array, Performance
 from model.core.assets import ASSETS
+from model.inference.tuning import tuning_cents
 from model.quality.calibration import Calibration
 from model.training.recordings import read_score
 from model.training.rendering import acoustics, degradations, noises
@@ -47,10 +48,13 @@ def copies(audio: Array, played: Performance, rng: np.random.Generator) -> Itera
     yield from zip(("none", *_HARSH), (audio, *worse), itertools.repeat(played))
     yield "MP3 at 64 kbit/s", audio, played
     yield "30 dB quieter", audio, played
-    for cents in (-45, 45):
+    # A piano that is sharp already ends up beyond 50 cents when it is sped up by 45.
+    own_cents = tuning_cents(decode_array(audio, SAMPLE_RATE, SAMPLE_RATE)) or 0
+    detunings = {"slowed by 45 cents": -45, "sped up by 45 cents": 45, "brought to 45 cents sharp": 45 - own_cents}
+    for fault, cents in detunings.items():
         speed = 2 ** (cents / 1200)
         yield (
-            f"{abs(cents)} cents {'flat' if cents < 0 else 'sharp'}",
+            fault,
             soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE),
             played.retimed(1 / speed),
         )
