@@ -1,4 +1,4 @@
-# The shipped model: the network of compact_second_pass.yaml gains its dynamics output, and all of it trains on.
+# The network of compact_second_pass.yaml gains its dynamics output, and all of it trains on.
 extends: compact_second_pass.yaml
 output: runs/compact_dynamics
 init_from: runs/compact_second_pass

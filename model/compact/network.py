@@ -7,6 +7,7 @@ from formats.performance import KEY_COUNT
 from model.compact.dynamics import DynamicsHead
 from model.compact.grid_layers import GridConv, StackShifted
 from model.compact.second_pass import NoteReviser, PedalReviser
+from model.compact.touch import TouchNetwork
 from model.core.features import SemitoneSpectra
 
 # Semitones from a key to its own partials, and to the keys whose partials could be mistaken for it.
@@ -43,10 +44,15 @@ class CompactNetwork(nn.Module):
     It has no normalisation layers: batches of three or four clips would give them noisy statistics.
     """
 
-    def __init__(self, width: int = 48, second_pass: bool = False, dynamics: bool = False) -> None:
+    def __init__(
+        self, width: int = 48, second_pass: bool = False, dynamics: bool = False, touch_stretch: float | None = None
+    ) -> None:
+        """`dynamics` and `touch_stretch` each add a way to judge how hard a recording is played."""
         super().__init__()
-        if dynamics and not second_pass:
-            raise ValueError("dynamics needs second_pass")
+        if (dynamics or touch_stretch) and not second_pass:
+            raise ValueError("dynamics and touch_stretch need second_pass")
+        if dynamics and touch_stretch:
+            raise ValueError("give either dynamics or touch_stretch")
         self.features = SemitoneSpectra()
         self.stem = GridConv(SemitoneSpectra.CHANNELS, width, frames=3, rows=3, gain=1.4)
         self.row_bias = nn.Parameter(torch.zeros(1, 1, SemitoneSpectra.ROWS, width))
@@ -68,6 +74,7 @@ class CompactNetwork(nn.Module):
             self.revise_notes = NoteReviser(width, SemitoneSpectra.CHANNELS)
             self.revise_pedal = PedalReviser(width, 128)
         self.dynamics = DynamicsHead(self.revise_notes.width) if dynamics else None
+        self.touch = TouchNetwork(touch_stretch) if touch_stretch else None
         with torch.no_grad():
             self.note_head.bias.copy_(torch.tensor([-5.0, -5.0, -3.0, 0.0]))
             self.pedal_head.bias.copy_(torch.tensor([-3.0, -3.0, 0.0]))
@@ -92,9 +99,12 @@ class CompactNetwork(nn.Module):
             # The first pass has a loss of its own, since it alone chooses what the second looks at.
             extras = {"draft_onset": onset} if self.training else {}
             spectra, grid = spectra.permute(0, 2, 3, 1), grid.permute(0, 2, 3, 1)
-            onset, velocity, notes, height = self.revise_notes.revise(spectra, grid, onset, velocity)
+            onset, velocity, candidates = self.revise_notes.revise(spectra, grid, onset, velocity)
             if self.dynamics:
-                extras["dynamics"] = self.dynamics(notes, height)[:, None].expand(-1, frames, -1).to(onset.dtype)
+                dynamics = self.dynamics(candidates.features, candidates.height)
+                extras["dynamics"] = dynamics[:, None].expand(-1, frames, -1).to(onset.dtype)
+            if self.touch:
+                extras |= self.touch(spectra, candidates, onset, velocity)
             pedal = self.revise_pedal(spectra, context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
         outputs = {"onset": onset, "offset": offset, "frame": frame, "velocity": velocity}
         return (

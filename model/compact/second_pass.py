@@ -3,6 +3,8 @@
 Notes fill under 1% of the grid, so a layer costs far less on the likeliest of them than on every cell.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -23,6 +25,19 @@ _BIAS_SCALE = 4
 _REGISTERS = 4
 _FLOOR_BANDS = 33
 _FLOOR_WIDTH = 2 * _FLOOR_BANDS * len(SemitoneSpectra.WINDOWS)
+
+
+class Candidates(NamedTuple):
+    """The peaks that the second pass looked at, each [batch, notes, ...]. `height` is the first pass's logit."""
+
+    frame: Tensor
+    key: Tensor
+    height: Tensor
+    features: Tensor
+
+    @property
+    def cell(self) -> Tensor:
+        return self.frame * KEY_COUNT + self.key
 
 
 class Neighbourhood(nn.Module):
@@ -74,8 +89,7 @@ class NoteReviser(nn.Module):
 
     def revise(
         self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The revised logits, then the candidates' features and their heights in the first pass."""
+    ) -> tuple[Tensor, Tensor, Candidates]:
         height, frame, key = _highest_peaks(onset.detach().float())
         description = [
             self.partials(spectra, frame, key),
@@ -95,7 +109,7 @@ class NoteReviser(nn.Module):
             logits.flatten(1).scatter_add(1, cells.flatten(1), change.flatten(1).to(logits.dtype)).view(logits.shape)
             for logits, change in zip((onset, velocity), changes.unbind(2), strict=True)
         )
-        return onset, velocity, notes, height
+        return onset, velocity, Candidates(frame, key, height, notes)
 
 
 class RelationBias(nn.Module):

@@ -33,7 +33,7 @@ def likeliest_ends(onset: Array, latest: Array, cells: Array, frame_rate: int) -
     outputs of `telling_cells`.
     """
     note = np.searchsorted(onset, cells[0]) - 1
-    is_inside = cells[0] < np.append(latest, -np.inf)[note] 
+    is_inside = cells[0] < np.append(latest, -np.inf)[note]
     # Each note gains a last cell, which takes the odds of its still sounding.
     position = np.concatenate([cells[0, is_inside], latest])
     note = np.concatenate([note[is_inside], np.arange(len(onset))])

@@ -9,7 +9,16 @@ from formats.errors import UsageError
 from model.core.spec import Device, LevelRule
 
 Output = Literal[
-    "draft_onset", "onset", "offset", "frame", "velocity", "dynamics", "pedal_onset", "pedal_offset", "pedal_frame"
+    "draft_onset",
+    "onset",
+    "offset",
+    "frame",
+    "velocity",
+    "dynamics",
+    "touch",
+    "pedal_onset",
+    "pedal_offset",
+    "pedal_frame",
 ]
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -83,6 +83,9 @@ def initial_network(config: TrainingConfig) -> tuple[nn.Module, ModelSpec]:
             for name, module in start.named_children():
                 network.get_submodule(name).load_state_dict(module.state_dict())
         elif start:
+            if options.get("touch_stretch"):
+                # The touch network takes this part's place.
+                start.register_module("dynamics", None)
             # A part that `start` lacks keeps its initial weights.
             network.load_state_dict(network.state_dict() | start.state_dict())
     except RuntimeError as error:

@@ -1,6 +1,6 @@
 """The paper's losses: binary cross-entropy for every output, with velocity counted only at onsets.
 
-A network with a `dynamics` output learns its velocities by regression instead.
+A network with a `dynamics` output learns its velocities by regression instead, and so does `touch`.
 """
 
 from collections.abc import Mapping
@@ -31,18 +31,26 @@ def _velocity_losses(logits: Mapping[str, Tensor], targets: Mapping[str, Tensor]
     Only a rendered clip knows what levelling took away. In the others, `velocity` learns just the differences.
     """
     mask = targets["velocity_mask"]
-    counts = mask.sum((1, 2))
-    error = (logits["velocity"].float().sigmoid() - targets["velocity"]) * mask
-    shared = error.sum((1, 2)) / counts.clamp(min=1)
-
-    def mean_cost(errors: Tensor, weights: Tensor) -> Tensor:
-        costs = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_QUADRATIC_WITHIN)
-        return (costs * weights).sum() / weights.sum().clamp(min=1e-6)
-
-    trust, levelled_by = counts.clamp(max=30) / 30, targets.get("levelled_by", torch.full_like(shared, torch.nan))
-    anchor = mean_cost(shared + levelled_by.nan_to_num(), trust * levelled_by.isfinite())
+    differences, shared, trust = _split_error(logits["velocity"].float().sigmoid(), targets["velocity"], mask)
+    levelled_by = targets.get("levelled_by", torch.full_like(shared, torch.nan))
+    anchor = _mean_cost(shared + levelled_by.nan_to_num(), trust * levelled_by.isfinite())
     dynamics = logits["dynamics"][:, 0, 0].float().sigmoid() - 0.5
-    return {
-        "velocity": mean_cost(error - shared[:, None, None], mask) + 0.3 * anchor,
-        "dynamics": mean_cost(shared.detach() + dynamics, trust),
-    }
+    losses = {"velocity": differences + 0.3 * anchor, "dynamics": _mean_cost(shared.detach() + dynamics, trust)}
+    if "touch" in logits:
+        # It holds velocities, not logits, and only where the network found a peak.
+        touch = logits["touch"]
+        differences, shared, trust = _split_error(touch.nan_to_num(), targets["velocity"], mask * touch.isfinite())
+        losses["touch"] = differences + _mean_cost(shared, trust)
+    return losses
+
+
+def _split_error(found: Tensor, wanted: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The cost of the differences within clips; each clip's mean error; and how far that mean can be trusted."""
+    counts, error = mask.sum((1, 2)), (found - wanted) * mask
+    shared = error.sum((1, 2)) / counts.clamp(min=1)
+    return _mean_cost(error - shared[:, None, None], mask), shared, counts.clamp(max=30) / 30
+
+
+def _mean_cost(errors: Tensor, weights: Tensor) -> Tensor:
+    costs = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_QUADRATIC_WITHIN)
+    return (costs * weights).sum() / weights.sum().clamp(min=1e-6)

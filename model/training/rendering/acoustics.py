@@ -82,6 +82,10 @@ def through_microphone(audio: Array, rng: np.random.Generator) -> Array:
         gain_db -= 12 * np.maximum(0, np.log2(rng.uniform(60, 250) / hertz))
     if rng.random() < 0.1:
         gain_db -= 60 * np.maximum(0, np.log2(hertz / rng.uniform(3000, 7000)))
+    if rng.random() < 0.05:
+        # An old disc. Its dullness is not soft playing.
+        gain_db -= 40 * np.maximum(0, np.log2(rng.uniform(100, 350) / hertz))
+        gain_db -= 70 * np.maximum(0, np.log2(hertz / rng.uniform(1600, 4500)))
     return filtered(audio, hertz, gain_db)
 
 

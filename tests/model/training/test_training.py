@@ -246,7 +246,10 @@ def test_the_papers_networks_learn_a_short_clip(tmp_path):
         ({"batch_parts": 2}, "multiple of batch_parts"),
         ({"network": "paper_note", "batch_parts": 3}, "normalise over the whole batch"),
         ({"network_options": {"width": 8}}, "do not fit network_options"),
-        ({"network_options": {"second_pass": False, "dynamics": False}}, "do not fit network_options"),
+        (
+            {"network_options": {"second_pass": False, "dynamics": False, "touch_stretch": None}},
+            "do not fit network_options",
+        ),
         ({"network": "paper_note"}, "init_from holds a compact network"),
     ],
 )
