@@ -2,7 +2,7 @@
 extends: compact_dynamics.yaml
 output: runs/compact_touch
 init_from: runs/compact_dynamics
-network_options: {dynamics: false, touch_stretch: 1.3}
+network_options: {dynamics: false, touch_stretch: 1.5}
 data:
   - kind: rendered
     weight: 0.58
@@ -12,7 +12,7 @@ data:
     soundfonts: [/usr/share/sounds/sf2/FluidR3_GM.sf2]
     additive_share: 0.08
     dense_share: 0.5
-    velocity_spread: 14
+    velocity_spread: 17
   - {kind: recorded, weight: 0.12, dataset: data/unlabelled, augment: true, overlay_share: 0.4}
   - {kind: recorded, weight: 0.04, dataset: data/unlabelled, augment: true, near_pedal: true}
   - kind: recorded
@@ -23,7 +23,7 @@ data:
     overlay_share: 0.3
   - {kind: recorded, weight: 0.16, dataset: data/more_piano, exclude: *held_out, augment: true, near_pedal: true}
 seed: 3
-steps: 8200
+steps: 5400
 loss_weights: {dynamics: 0, touch: 0.1, pedal_onset: 0.8, pedal_offset: 0.6, pedal_frame: 0.1}
 optimiser: {learning_rate: 0.0016, cooldown_share: 0.6}
 decoding: {method: likeliest, frame_threshold: 0.1}

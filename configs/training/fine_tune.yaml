@@ -9,3 +9,4 @@ rooms: null
 steps: 500
 optimiser: {name: adam, learning_rate: 0.0003, weight_decay: 0, average_steps: 50}
 threads: null
+decoding: {method: likeliest, frame_threshold: 0.1}

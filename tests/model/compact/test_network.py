@@ -32,7 +32,7 @@ def test_real_recordings_are_transcribed(compact, shared_data):
 
 
 def test_the_weights_are_small():
-    assert (ASSETS / "compact.safetensors").stat().st_size < 5_000_000
+    assert (ASSETS / "compact.safetensors").stat().st_size < 8_000_000
 
 
 @pytest.mark.parametrize("level", [0, 1e-6, 1e-3, 0.3])

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -10,7 +11,11 @@ from model.core.spec import ModelSpec
 from model.training.config import TrainingConfig
 from model.training.loop import initial_network
 from model.training.losses import output_losses
-from tests.support import ROOT, piano
+from model.training.recordings import read_score
+from model.training.rendering.acoustics import rms
+from model.training.rendering.pianos import SampleBank
+from model.training.rendering.renderer import Piano
+from tests.support import EXAMPLES, ROOT, piano
 
 
 def judged(stretch, peaks, velocity=0.5):
@@ -59,3 +64,13 @@ def test_it_takes_the_place_of_the_dynamics_output_and_changes_nothing_else(tmp_
     after, _ = initial_network(validated(TrainingConfig, recipe))
     old, new = (network.eval()(torch.from_numpy(piano(1))[None] * 10) for network in (before, after))
     assert [name for name in old | new if not torch.equal(old[name], new[name])] == ["dynamics"]
+
+
+def test_softer_playing_is_heard_at_the_same_level(compact, shared_data):
+    bank, means = SampleBank.from_folder(shared_data / "pianos/salamander"), []
+    score = read_score(str(EXAMPLES / "audio/bach_prelude.mid"))
+    for steps in (0, -20):
+        rng = np.random.default_rng(0)
+        audio = Piano(bank.voice(rng), rng).render(score.played_harder(steps).performance, 9)
+        means.append(compact.transcribe(audio / rms(audio) / 20).notes.velocity.mean())
+    assert means[0] - means[1] > 8
