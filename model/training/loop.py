@@ -83,7 +83,7 @@ def initial_network(config: TrainingConfig) -> tuple[nn.Module, ModelSpec]:
             for name, module in start.named_children():
                 network.get_submodule(name).load_state_dict(module.state_dict())
         elif start:
-            if options.get("touch_stretch"):
+            if options.get("touch_stretch") and "dynamics" in dict(start.named_children()):
                 # The touch network takes this part's place.
                 start.register_module("dynamics", None)
             # A part that `start` lacks keeps its initial weights.

@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pytest
 import torch
@@ -13,9 +15,9 @@ from model.training.loop import initial_network
 from model.training.losses import output_losses
 from model.training.recordings import read_score
 from model.training.rendering.acoustics import rms
-from model.training.rendering.pianos import SampleBank
+from model.training.rendering.pianos import read_banks
 from model.training.rendering.renderer import Piano
-from tests.support import EXAMPLES, ROOT, piano
+from tests.support import ROOT, piano
 
 
 def judged(stretch, peaks, velocity=0.5):
@@ -67,10 +69,13 @@ def test_it_takes_the_place_of_the_dynamics_output_and_changes_nothing_else(tmp_
 
 
 def test_softer_playing_is_heard_at_the_same_level(compact, shared_data):
-    bank, means = SampleBank.from_folder(shared_data / "pianos/salamander"), []
-    score = read_score(str(EXAMPLES / "audio/bach_prelude.mid"))
-    for steps in (0, -20):
-        rng = np.random.default_rng(0)
-        audio = Piano(bank.voice(rng), rng).render(score.played_harder(steps).performance, 9)
-        means.append(compact.transcribe(audio / rms(audio) / 20).notes.velocity.mean())
-    assert means[0] - means[1] > 8
+    with (shared_data / "maestro_midi/subset.csv").open() as file:
+        held_out = [row["midi_filename"] for row in csv.DictReader(file) if row["split"] == "validation"]
+
+    def heard(bank, name, steps):
+        rng, score = np.random.default_rng(0), read_score(str(shared_data / "maestro_midi" / name))
+        audio = Piano(bank.voice(rng), rng).render(score.played_harder(steps).performance, 18)
+        return compact.transcribe(audio / rms(audio) / 20).notes.velocity.mean()
+
+    pairs = zip(read_banks(shared_data / "pianos"), held_out, strict=False)
+    assert np.mean([heard(bank, name, 0) - heard(bank, name, -20) for bank, name in pairs]) > 8

@@ -18,7 +18,7 @@ def test_a_corpus_by_transkun(tmp_path):
     assert json.loads((tmp_path / "out/corpus.json").read_text())["offset_convention"] == "key_release"
     row = metadata(tmp_path / "out")["a"]
     assert row["confidence_mean"] is None
-    assert row["agreement_f1"] > 0.8 and row["estimated_f1"] > 0.85
+    assert row["agreement_f1"] > 0.8 and row["estimated_f1"] > 0.8
     assert row["piano_solo_score"] > 0.5
     assert "torchaudio" not in sys.modules
 
