@@ -20,7 +20,7 @@ class DecodingSettings(Settings):
     """The defaults are those that the paper's authors ship."""
 
     method: Literal["regression", "likeliest", "onsets_and_frames", "frames"] = "regression"
-    """The paper's decoder; that with each note's likeliest end; or a baseline's, whose times are whole frames."""
+    """The paper's decoder; that with the likeliest ends and pedalling; or a baseline's, in whole frames."""
     onset_threshold: Threshold = 0.3
     """An onset peak above this starts a note."""
     offset_threshold: Threshold = 0.3

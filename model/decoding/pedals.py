@@ -1,4 +1,4 @@
-"""Activations to pedal presses (the paper's Algorithm 2)."""
+"""Activations to pedal presses (the paper's Algorithm 2, or the likeliest path)."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from formats.performance import Array, Pedals
 from model.core.spec import DecodingSettings
 from model.decoding.notes import SHORTEST_EVENT_S
 from model.decoding.peaks import OFFSET_REACH, Peaks, find_peaks, next_after, shift_at
+from model.decoding.pedal_path import likeliest_presses
 
 _WAIT_FOR_PEAK_S = 0.1
 _ONSET_PEAK_REACH_S = 0.1
@@ -31,21 +32,28 @@ class PedalDecoder:
             return Pedals.of()
         settings = self._settings
         rolls = {name: np.concatenate(blocks) for name, blocks in self._blocks.items()}
-        down = rolls["pedal_frame"][:, 0]
+        if settings.method == "likeliest" and settings.pedal_onset_threshold and "pedal_onset" in rolls:
+            start, end, onset, offset = likeliest_presses(rolls, settings, self._frame_rate)
+        else:
+            start, end, onset, offset = self._presses(rolls)
+        total = np.append(0, np.cumsum(rolls["pedal_frame"][:, 0], dtype=np.float64))
+        confidence = (total[end] - total[start]) / (end - start)
+        onset, offset = np.clip(np.array([onset, offset]) / self._frame_rate, 0, duration_s)
+        pedals = Pedals.of(onset, offset, confidence)
+        return pedals[pedals.offset - pedals.onset >= max(settings.shortest_pedal_s, SHORTEST_EVENT_S)]
+
+    def _presses(self, rolls: Mapping[str, Array]) -> tuple[Array, ...]:
+        """The first frame of each press and the frame of its lift, then the same two between frames."""
+        settings = self._settings
         refines = settings.refines_times
         lifts = find_peaks(rolls["pedal_offset"], settings.pedal_offset_threshold if refines else 1, OFFSET_REACH)
-        start, end = self._spans(down, lifts)
-
-        total = np.append(0, np.cumsum(down, dtype=np.float64))
-        confidence = (total[end] - total[start]) / (end - start)
+        start, end = self._spans(rolls["pedal_frame"][:, 0], lifts)
         onset, offset = start.astype(np.float64), end + shift_at(lifts.frame, lifts.shift, end)
         if refines and settings.pedal_onset_threshold and "pedal_onset" in rolls:
             onset = self._refined(
                 onset, offset, find_peaks(rolls["pedal_onset"], settings.pedal_onset_threshold, OFFSET_REACH)
             )
-        onset, offset = np.clip(np.array([onset, offset]) / self._frame_rate, 0, duration_s)
-        pedals = Pedals.of(onset, offset, confidence)
-        return pedals[pedals.offset - pedals.onset >= max(settings.shortest_pedal_s, SHORTEST_EVENT_S)]
+        return start, end, onset, offset
 
     def _spans(self, down: Array, lifts: Peaks) -> tuple[Array, Array]:
         """Work out the press that would follow from every possible start, then walk the chain of real ones."""

@@ -112,6 +112,46 @@ def test_likeliest_ends_of_any_outputs_are_in_order_whatever_the_blocks(seed, bl
     assert np.all((notes.onset < notes.offset) & (notes.offset <= notes.next_strike() + 1e-9))
 
 
+def pedal_outputs(*odds_of_presses):
+    """The outputs of a network that knows only the odds of each way to pedal."""
+    each = [(odds, targets(performance([], presses), 200, 50, sharpness=3)) for odds, presses in odds_of_presses]
+    return {name: sum(odds * rolls[name] for odds, rolls in each) for name in each[0][1]}
+
+
+HELD, CHANGED = [(0.507, 3.013)], [(0.507, 1.5), (1.633, 3.013)]
+
+
+@pytest.mark.parametrize(
+    ("odds_of_presses", "wanted"),
+    [
+        ([(0.4, CHANGED), (0.6, HELD)], CHANGED),
+        ([(0.1, CHANGED), (0.9, HELD)], HELD),
+        ([(0.7, HELD), (0.3, [])], HELD),
+        ([(0.3, HELD), (0.7, [])], []),
+        ([(1, [(-1, 1.207), (3, 9)])], [(0, 1.207), (3, 3.98)]),
+    ],
+)
+def test_the_likeliest_pedalling_weighs_presses_and_lifts_against_frames(odds_of_presses, wanted):
+    found = decode(
+        pedal_outputs(*odds_of_presses), DecodingSettings(method="likeliest", pedal_onset_threshold=0.15), 50
+    )
+    np.testing.assert_allclose(found.pedals.intervals(), np.reshape(wanted, (-1, 2)), atol=1e-3)
+
+
+@given(st.integers(0, 1000), st.integers(1, 80), st.sampled_from([0.1, 1, 4]))
+def test_the_likeliest_presses_of_any_outputs_are_in_order(seed, frames, power):
+    rng, decoder = (
+        np.random.default_rng(seed),
+        PedalDecoder(DecodingSettings(method="likeliest", pedal_onset_threshold=0.15), 50),
+    )
+    decoder.feed(
+        {f"pedal_{name}": rng.random((frames, 1), np.float32) ** power for name in ("onset", "offset", "frame")}
+    )
+    pedals = decoder.finish(frames / 50)
+    assert np.all(np.diff([0, *pedals.intervals().ravel(), frames / 50]) >= 0)
+    assert np.all((pedals.confidence >= 0) & (pedals.confidence <= 1))
+
+
 @pytest.mark.parametrize(("output", "velocity"), [(0.0, 1), (1.0, 127)])
 def test_velocity_stays_playable(output, velocity):
     rolls = targets(performance([(0.1, 0.3, 60, 80)]), 50)

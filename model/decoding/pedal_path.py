@@ -1,0 +1,70 @@
+"""The likeliest run of pedal presses and lifts, weighing the frame, onset and offset outputs together.
+
+The paper's decoder starts a press where the frame output crosses a threshold, which a quick change may never do.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import logit
+
+from formats.performance import Array
+from model.core.spec import DecodingSettings
+from model.decoding.peaks import ONSET_REACH, find_peaks, next_after, shift_at
+
+# Neighbouring frames err together, so a second of them counts as only this many opinions.
+_OPINIONS_PER_S = 3
+# A press is heard less sharply than a lift, and its output often has two tops.
+_PRESS_BLUR_S = 0.02
+_FLOOR = 1e-4
+_COST_OFF_PEAK = 0.5
+
+
+def likeliest_presses(rolls: Mapping[str, Array], settings: DecodingSettings, frame_rate: int) -> tuple[Array, ...]:
+    """The first frame of each press and the frame of its lift, then the same two between frames."""
+    assert settings.pedal_onset_threshold
+    down = logit(np.clip(rolls["pedal_frame"][:, 0], _FLOOR, 1 - _FLOOR)) - logit(settings.pedal_frame_threshold)
+    blurred = gaussian_filter1d(rolls["pedal_onset"], _PRESS_BLUR_S * frame_rate, axis=0)
+    start, end = _best_path(
+        down * _OPINIONS_PER_S / frame_rate,
+        _evidence(blurred, settings.pedal_onset_threshold),
+        _evidence(rolls["pedal_offset"], settings.pedal_offset_threshold),
+    )
+    onset, offset = _refined(start, rolls["pedal_onset"]), _refined(end, rolls["pedal_offset"])
+    # In a quick change, the two can have moved past each other.
+    offset = np.minimum(offset, np.append(onset[1:], np.inf))
+    return start, end, onset, offset
+
+
+def _evidence(roll: Array, threshold: float) -> Array:
+    """The log-odds of an event at each frame. Only a peak can speak for one."""
+    odds = np.log((roll[:, 0] + _FLOOR) / threshold)
+    peaks = find_peaks(roll, _FLOOR, ONSET_REACH).frame
+    evidence: Array = np.minimum(odds, 0) - _COST_OFF_PEAK
+    evidence[peaks] = odds[peaks]
+    return evidence
+
+
+def _refined(frames: Array, roll: Array) -> Array:
+    """Each moves to a peak that is at most a frame away."""
+    peaks = find_peaks(roll, _FLOOR, ONSET_REACH)
+    near = next_after(peaks.frame, frames - 2)
+    return np.where(near <= frames + 1, near + shift_at(peaks.frame, peaks.shift, near), frames)
+
+
+def _best_path(down: Array, press: Array, lift: Array) -> tuple[Array, Array]:
+    """Viterbi's algorithm over two states. Of their two scores, only the lead of `down` over `up` matters."""
+    # A recording may begin with the pedal down, and no press to hear.
+    lead, steps = 0.0, []
+    for held, pressed, lifted in zip(down.tolist(), press.tolist(), lift.tolist(), strict=True):
+        steps.append((lead + lifted > 0, pressed > lead))
+        lead = max(lead, pressed) + held - max(0, lead + lifted)
+    is_down = lead > 0
+    changes = [len(steps)] if is_down else []
+    for frame in reversed(range(len(steps))):
+        if steps[frame][is_down]:
+            changes.append(frame)
+            is_down = not is_down
+    start, end = np.array((changes + [0] * is_down)[::-1], int).reshape(-1, 2).T
+    return start[end > start], end[end > start]
