@@ -1,4 +1,4 @@
-# The shipped model: the touch network takes the place of the dynamics output, and all of it trains on.
+# The touch network takes the place of the dynamics output, and all of it trains on.
 extends: compact_dynamics.yaml
 output: runs/compact_touch
 init_from: runs/compact_dynamics
