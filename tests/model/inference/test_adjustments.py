@@ -10,6 +10,7 @@ import soxr
 import model
 from formats.audio.waveform import Waveform
 from formats.errors import UsageError
+from formats.midi import read_midi
 from model.inference.level import level_of
 from model.scoring.metrics import note_scores
 from model.training.rendering import noises
@@ -27,13 +28,12 @@ def test_another_overlap_gives_the_same_notes(compact):
 @pytest.mark.parametrize("cents", [-48, 44])
 def test_a_piano_that_is_out_of_tune_is_corrected_and_keeps_its_times(compact, cents):
     speed, audio = 2 ** (cents / 1200), piano(10, name="bach_prelude")
-    wanted, detuned = compact.transcribe(audio).retimed(1 / speed), soxr.resample(audio, 16_000 * speed, 16_000)
-    plain, corrected = (
-        note_scores(wanted.notes, model.load("compact", correct_tuning=each).transcribe(detuned).notes)
-        for each in (False, True)
-    )
-    assert corrected["note_f1"] >= max(0.97, plain["note_f1"])
-    assert abs(corrected["onset_error_ms"]) < 3
+    played = read_midi(EXAMPLES / "audio/bach_prelude.mid").overlapping(0, 10).retimed(1 / speed).notes
+    detuned = soxr.resample(audio, 16_000 * speed, 16_000)
+    plain, corrected = (model.load("compact", correct_tuning=each).transcribe(detuned).notes for each in (False, True))
+    assert note_scores(played, corrected)["note_f1"] >= max(0.97, note_scores(played, plain)["note_f1"])
+    in_tune = compact.transcribe(audio).retimed(1 / speed).notes
+    assert abs(note_scores(in_tune, corrected)["onset_error_ms"]) < 3
 
 
 def test_neither_silence_nor_applause_moves_the_level():
