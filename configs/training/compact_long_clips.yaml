@@ -1,4 +1,4 @@
-# The shipped model: compact_touch.yaml trains on, with clips that hold several pedal changes.
+# compact_touch.yaml trains on, with clips that hold several pedal changes.
 extends: compact_touch.yaml
 output: runs/compact_long_clips
 init_from: runs/compact_touch
