@@ -1,4 +1,7 @@
-"""Describes what programs may rely on. Run in a release's checkout, it prints the list to freeze for that release."""
+"""List the public names, parameters and flags of a release, as JSON.
+
+From the root of the release's checkout: `PYTHONPATH=. python path/to/released_names.py > names_COMMIT.json`.
+"""
 
 import ast
 import contextlib
@@ -9,7 +12,7 @@ import json
 import re
 from pathlib import Path
 
-COMMANDS = ("transcribe", "evaluate", "train", "verify", "export", "calibrate")
+PACKAGES = ("formats", "model", "transforms", "pipelines", "piano_corpus")
 
 
 def parameters(function):
@@ -29,12 +32,20 @@ def parameters(function):
     return words
 
 
-def flags_of(command):
+def _help_text(*words):
     from pipelines.__main__ import main
 
     with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    return sorted(set(re.findall(r"(?m)^  (--\w+)", shown.getvalue())))
+        main([*words, "--help"])
+    return shown.getvalue()
+
+
+def commands():
+    return re.findall(r"(?m)^  (\w+)  ", _help_text())
+
+
+def flags_of(command):
+    return sorted(set(re.findall(r"(?m)^  (--\w+)", _help_text(command))))
 
 
 def _describe(path):
@@ -67,8 +78,6 @@ def _defined(tree):
 
 
 if __name__ == "__main__":
-    paths = [
-        path for top in ("formats", "model", "transforms", "pipelines") for path in sorted(Path(top).rglob("*.py"))
-    ]
-    entries = [("flags", {command: flags_of(command) for command in COMMANDS}), *map(_describe, paths)]
+    paths = [path for package in PACKAGES for path in sorted(Path(package).rglob("*.py"))]
+    entries = [("flags", {command: flags_of(command) for command in commands()}), *map(_describe, paths)]
     print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries) + "\n}")

@@ -11,8 +11,11 @@ from formats import old_names
 from tests.released_names import flags_of, parameters
 from tests.support import ROOT, source_files
 
-RELEASED = json.loads((ROOT / "tests/fixtures/names_a6e2f47.json").read_text())
-FLAGS = RELEASED.pop("flags")
+RELEASES = {
+    path.stem.removeprefix("names_"): json.loads(path.read_text())
+    for path in sorted((ROOT / "tests/fixtures").glob("names_*.json"))
+}
+FLAGS = {release: names.pop("flags") for release, names in RELEASES.items()}
 
 
 def accepts_the_same_calls(now, then):
@@ -31,14 +34,14 @@ def accepts_the_same_calls(now, then):
     )
 
 
-@pytest.mark.parametrize("module", RELEASED)
-def test_a_released_module_has_its_names_and_parameters(module):
+@pytest.mark.parametrize(("release", "module"), [(release, name) for release in RELEASES for name in RELEASES[release]])
+def test_a_released_module_has_its_names_and_parameters(release, module):
     imported = importlib.import_module(module)
-    for name, then in RELEASED[module].items():
+    for name, then in RELEASES[release][module].items():
         value = functools.reduce(getattr, name.split("."), imported)
         if isinstance(value, property) and then:
             owner = getattr(imported, name.split(".")[0])
-            value = getattr(owner, old_names.MEMBERS[f"{owner.__module__}.{name}"])
+            value = getattr(owner, old_names.MEMBERS[f"{owner.__module__}.{owner.__name__}.{name.split('.')[1]}"])
         assert then is None or accepts_the_same_calls(parameters(value), then), (name, parameters(value), then)
         is_ours = getattr(value, "__module__", "").startswith(("formats", "model", "transforms", "pipelines"))
         if is_ours and "." not in name and hasattr(value, "__name__"):
@@ -51,9 +54,9 @@ def test_a_changed_parameter_would_be_noticed():
         assert not accepts_the_same_calls(now, ["a", "b"])
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_a_released_command_has_its_flags(command):
-    assert set(FLAGS[command]) <= set(flags_of(command))
+@pytest.mark.parametrize(("release", "command"), [(release, name) for release in FLAGS for name in FLAGS[release]])
+def test_a_released_command_has_its_flags(release, command):
+    assert set(FLAGS[release][command]) <= set(flags_of(command))
 
 
 def test_every_way_to_import_works_in_a_new_process():
