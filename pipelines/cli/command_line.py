@@ -28,6 +28,8 @@ from transforms.work import activity
 from transforms.work.options import FetchOptions
 
 FINISHED, COULD_NOT_START, FINISHED_WITH_FAILURES, INTERRUPTED = 0, 2, 3, 130
+CLOSED_PIPE = 141
+"""What a shell reports for a program that SIGPIPE ended."""
 
 _SETTINGS = TypeVar("_SETTINGS", bound=RunSettings)
 _SECTIONS = ("decoding", "beam", "flags")
@@ -155,8 +157,8 @@ def exit_status(command: Callable[[], int]) -> int:
         print("\nInterrupted. Finished work is kept: run the same command again to go on.", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FINISHED
+        activity.stopping.set()
+        return CLOSED_PIPE
 
 
 def run_as_program(main: Callable[[], int]) -> NoReturn:
@@ -164,11 +166,17 @@ def run_as_program(main: Callable[[], int]) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    status = main()
-    if status in (INTERRUPTED, COULD_NOT_START):
+    try:
+        try:
+            status = main()
+        finally:
+            # Buffered output meets a closed pipe only here. That includes --help, which raises SystemExit.
+            sys.stdout.flush()
+            sys.stderr.flush()
+    except BrokenPipeError:
+        status = CLOSED_PIPE
+    if status in (INTERRUPTED, COULD_NOT_START, CLOSED_PIPE):
         # Python would wait for the batches and downloads still under way, which can take minutes.
         remove_leftovers(tempfile.gettempdir(), own_too=True)
-        sys.stdout.flush()
-        sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
