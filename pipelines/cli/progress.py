@@ -4,7 +4,7 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 from tqdm import tqdm
@@ -16,7 +16,8 @@ from formats.manifest.sources import is_local
 from formats.table.cells import clock
 from pipelines.cli.early_warning import EarlyWarning
 from transforms.fetch.fetcher import input_state
-from transforms.storage.record_store import RecordStore, Snapshot
+from transforms.storage.buckets import FileState
+from transforms.storage.record_store import RecordStore
 from transforms.work import activity
 from transforms.work.task import Task
 
@@ -26,31 +27,29 @@ _SECONDS_PER_REQUEST = 2
 
 
 class Progress(activity.Listener):
+    """Shows the progress of `tasks` while it is entered.
+
+    `polled` is the store that remote workers write to, and `record_count` the number of records already in it.
+    `snapshot` is accepted for earlier callers, and not used.
+    """
+
     def __init__(
         self,
         tasks: Sequence[Task],
         polled: RecordStore | None,
-        snapshot: Snapshot,
+        snapshot: object = None,
         is_shown: bool = True,
         record_count: int = 0,
     ) -> None:
-        # Durations are unknown until decoding, so file sizes stand in for them in the time left.
-        sizes = [
-            input_state(task.location).get("size") if is_local(task.location) and task.excerpt == WHOLE else None
-            for task in tasks
-        ]
-        known = [size for size in sizes if size]
-        usual = sum(known) // len(known) if known else 1
-        self._weights = {task.id: size or usual for task, size in zip(tasks, sizes, strict=True)}
+        self._weights, redone = _weights_and_redone(tasks)
         self._shares: dict[str, tuple[float, float]] = {}
         self._count, self._failed, self._audio_s = len(tasks), 0, 0.0
         self._early = EarlyWarning()
         self._lock, self._over = threading.Lock(), threading.Event()
-        self._poller = (
-            threading.Thread(target=self._poll, args=(polled, snapshot, record_count), daemon=True)
-            if polled and is_shown
-            else None
-        )
+        self._poller = None
+        if polled and is_shown:
+            earlier = _record_states(polled, redone, record_count)
+            self._poller = threading.Thread(target=self._poll, args=(polled, earlier, record_count), daemon=True)
         self._bar = tqdm(
             desc=self._description(),
             total=sum(self._weights.values()),
@@ -102,7 +101,7 @@ class Progress(activity.Listener):
             f"{self._count - len(self._weights):,}/{self._count:,} recordings{failed}, {clock(self._audio_s)} of audio"
         )
 
-    def _poll(self, store: RecordStore, snapshot: Snapshot, record_count: int) -> None:
+    def _poll(self, store: RecordStore, earlier: dict[str, FileState], record_count: int) -> None:
         """A bucket charges for each page of a listing, so a long one is repeated less often."""
         requests = record_count // _RECORDS_PER_REQUEST + 1
         least_s = _SECONDS_PER_REQUEST * requests if store.folder.is_remote else 0.5
@@ -112,9 +111,40 @@ class Progress(activity.Listener):
             if is_over and requests > 1:
                 return
             with contextlib.suppress(UsageError):
-                for path, state in store.folder.files(store.under):
-                    name = path.removeprefix(f"{store.under}/").removesuffix(".json")
-                    is_new = name in self._weights and snapshot.files.get(path) != state
+                for name, path, state in _record_files(store):
+                    is_new = name in self._weights and earlier.get(name) != state
                     if is_new and (record := Record.from_bytes(store.folder.read_if_there(path) or b"")):
                         self.finished(record)
             interval_s = max(least_s, 10 * (time.monotonic() - started))
+
+
+def _weights_and_redone(tasks: Sequence[Task]) -> tuple[dict[str, int], set[str]]:
+    """Each task's share of the bar, by id, and the ids that have a record already."""
+    sizes, redone = {}, set()
+    for task in tasks:
+        # Durations are unknown until decoding, so file sizes stand in for them.
+        is_whole_file = is_local(task.location) and task.excerpt == WHOLE
+        sizes[task.id] = input_state(task.location).get("size", 0) if is_whole_file else 0
+        if task.is_redo:
+            redone.add(task.id)
+    known = sum(size > 0 for size in sizes.values())
+    mean = sum(sizes.values()) // known if known else 1
+    for name, size in sizes.items():
+        sizes[name] = size or mean
+    return sizes, redone
+
+
+def _record_files(store: RecordStore) -> Iterator[tuple[str, str, FileState]]:
+    for path, state in store.folder.files(store.under):
+        yield path.removeprefix(f"{store.under}/").removesuffix(".json"), path, state
+
+
+def _record_states(store: RecordStore, ids: set[str], record_count: int) -> dict[str, FileState]:
+    """The state of each record before the job, by id, through whichever takes fewer requests."""
+    if len(ids) > record_count // _RECORDS_PER_REQUEST:
+        return {name: state for name, _, state in _record_files(store) if name in ids}
+    states = {}
+    for name in ids:
+        with contextlib.suppress(FileNotFoundError):
+            states[name] = store.folder.state(f"{store.under}/{name}.json")
+    return states

@@ -15,7 +15,7 @@ from pipelines.cli.progress import Progress
 from pipelines.cli.settings import RunSettings
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
-from transforms.storage.record_store import RecordStore, Snapshot
+from transforms.storage.record_store import RecordStore
 from transforms.work.task import Task
 
 _CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service_account|gcp_oauth_scopes?)(=|$)")
@@ -24,7 +24,10 @@ _OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable|ModelFau
 
 @dataclass(frozen=True)
 class Work:
+    """What a command hands to a runner."""
+
     tasks: Sequence[Task]
+    """May be lazy and hold a million tasks, so never copy it into a list. `is_redo` marks those that have a record."""
     stages: Callable[[Any], Any]
     """Takes the collection of tasks, and must build one linear chain on it."""
     store: RecordStore
@@ -76,18 +79,19 @@ class Runner(abc.ABC):
     def check_tasks(self, tasks: Sequence[Task]) -> None:  # noqa: B027
         """Refuse at launch what would fail on the workers."""
 
-    def run(self, work: Work, snapshot: Snapshot) -> None:
+    def run(self, work: Work, snapshot: object = None) -> None:
+        """Run the job to its end, with a progress bar. `snapshot` is accepted for earlier callers, and not used."""
         try:
             polled = work.store if self.is_remote else None
-            with Progress(work.tasks, polled, snapshot, self.runs_the_job, work.record_count):
+            with Progress(work.tasks, polled, is_shown=self.runs_the_job, record_count=work.record_count):
                 _interruptibly(lambda: self._run(work))
         except Exception as error:
             raise _unwrapped(error) from (error if self.settings.verbose else None)
 
-    def run_to_its_end(self, work: Work, snapshot: Snapshot) -> bool:
+    def run_to_its_end(self, work: Work, snapshot: object = None) -> bool:
         """False, once the cause is printed, for a job that failed or was cancelled."""
         try:
-            self.run(work, snapshot)
+            self.run(work)
         except JobFailed as error:
             print(f"Error: {error}", file=sys.stderr)
             return False

@@ -8,11 +8,14 @@ from formats.corpus.info import CORPUS_INFO
 from formats.errors import UsageError
 from formats.manifest.sources import is_cloud, is_local
 from pipelines.runners.base import Runner, Work
+from transforms.work.task import Task
 
 logger = logging.getLogger(__name__)
 
 # A partition's results are written when all of it is transcribed, so this is also the most that a killed worker loses.
 _LARGEST_PARTITION = 8
+# A job's graph holds its tasks, on the launcher and the scheduler, so a large run is a series of jobs.
+_DOWNLOADS_PER_JOB = 50_000
 _PATHS_CHECKED = 20
 _LEAST_MEMORY = 3e9
 
@@ -25,11 +28,7 @@ class DaskRunner(Runner):
             )
 
     def _run(self, work: Work) -> None:
-        import apache_beam as beam
-        from apache_beam.options.pipeline_options import PipelineOptions
-        from apache_beam.runners.dask import dask_runner
-
-        from transforms.spread import SpreadTasks
+        from transforms.spread import task_batches
 
         output = work.store.folder
         threads = self._check_cluster(
@@ -38,13 +37,23 @@ class DaskRunner(Runner):
                 *(task.location for task in work.tasks[:_PATHS_CHECKED]),
             ]
         )
+        for tasks in task_batches(work.tasks, _DOWNLOADS_PER_JOB):
+            self._run_job(tasks, work, threads)
+
+    def _run_job(self, tasks: list[Task], work: Work, threads: int) -> None:
+        import apache_beam as beam
+        from apache_beam.options.pipeline_options import PipelineOptions
+        from apache_beam.runners.dask import dask_runner
+
+        from transforms.spread import SpreadTasks
+
         beam_flags = list(self.beam_flags)
         if not self.beam_value("dask_npartitions") and not self.beam_value("dask_partition_size"):
             # The model waits at the start and the end of each partition, so a lone thread gets large ones.
-            size = len(work.tasks) // (4 * threads - 3)
+            size = len(tasks) // (4 * threads - 3)
             beam_flags.append(f"--dask_partition_size={max(1, min(_LARGEST_PARTITION, size))}")
         pipeline = beam.Pipeline(dask_runner.DaskRunner(), PipelineOptions(beam_flags, save_main_session=False))
-        work.stages(pipeline | SpreadTasks(work.tasks))
+        work.stages(pipeline | SpreadTasks(tasks))
         result = pipeline.run()
         with result.client:
             result.wait_until_finish()

@@ -1,9 +1,10 @@
 """Google Cloud Dataflow, by default with one GPU and one copy of the model on each worker."""
 
 import importlib.util
+import itertools
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,10 +76,11 @@ class DataflowRunner(Runner):
             )
 
     def check_tasks(self, tasks: Sequence[Task]) -> None:
-        local = [path for task in tasks for path in (task.location, task.reference) if path and is_local(path)]
-        if local:
+        local = filter(is_local, _locations(tasks))
+        if example := next(local, None):
+            count = 1 + sum(1 for _ in local)
             raise UsageError(
-                f"Dataflow's workers cannot see files on this machine, and {len(local)} are, such as {local[0]}. "
+                f"Dataflow's workers cannot see files on this machine, and {count} are, such as {example}. "
                 "Copy them to a bucket with the table that lists them, or name that bucket's folder as --audio_dir."
             )
         if self._uses_s3(tasks) and not self.beam_value("s3_access_key_id"):
@@ -146,8 +148,7 @@ class DataflowRunner(Runner):
 
     def _uses_s3(self, tasks: Sequence[Task]) -> bool:
         settings = self.settings
-        locations = [settings.output, settings.audio_dir, settings.cookies]
-        locations += [location for task in tasks for location in (task.location, task.reference)]
+        locations = itertools.chain([settings.output, settings.audio_dir, settings.cookies], _locations(tasks))
         return any(location and location.startswith("s3://") for location in locations)
 
     def _worker_flags(self) -> list[str]:
@@ -167,6 +168,10 @@ class DataflowRunner(Runner):
         if uses_gpu and not any("worker_accelerator" in flag for flag in self.beam_flags):
             beam_flags.append(f"--dataflow_service_options={_ACCELERATOR}")
         return [*beam_flags, f"--experiments={_ONE_PROCESS}", "--experiments=disable_logging_submission_environment"]
+
+
+def _locations(tasks: Sequence[Task]) -> Iterator[str]:
+    return (location for task in tasks for location in (task.location, task.reference) if location)
 
 
 def _delete(folder: Folder, names: Sequence[str]) -> None:

@@ -26,7 +26,7 @@ class LocalRunner(Runner):
         pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(self.beam_flags, save_main_session=False))
         # Beam makes this folder for staging, which a local run never does. A kill would leave it behind.
         os.rmdir(pipeline.local_tempdir)
-        work.stages(
-            pipeline | SpreadTasks(work.tasks, reshuffle=self.beam_value("direct_num_workers") not in (None, "1"))
-        )
+        # To Beam, 0 workers means one for each core.
+        workers = int(self.beam_value("direct_num_workers") or 1) or os.cpu_count() or 1
+        work.stages(pipeline | SpreadTasks(work.tasks, local_workers=workers))
         pipeline.run().wait_until_finish()
