@@ -35,4 +35,9 @@ def _calibrate(argv: Sequence[str] | None) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, or on the program's arguments, and return its exit status."""
     return command_line.exit_status(lambda: _calibrate(argv))
+
+
+if __name__ == "__main__":
+    command_line.run_as_program(main)

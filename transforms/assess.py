@@ -1,43 +1,65 @@
-"""Describe each transcription, and leave out what is not piano if the user asks."""
+"""Measure the quality of each transcription, and leave out what is not piano if the user asks."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 
-from formats.performance import Performance
+from formats.errors import ModelFault
+from model.inference.batching import Job
+from model.quality.agreement import agreement_measures
+from model.quality.confidence import confidence_statistics
 from model.quality.duplicates import landmarks
 from model.quality.music_statistics import music_statistics
-from transforms.work.task import Outcome
+from model.quality.non_piano import without_stretches
+from transforms.prepare import Prepared
+from transforms.work.task import Outcome, failure
 
 
-def without_stretches(performance: Performance, stretches: list[dict[str, Any]]) -> Performance:
-    edges = [stretch[edge] for stretch in stretches for edge in ("start_s", "end_s")]
-    notes, pedals = (
-        np.searchsorted(edges, events.onset, side="right") % 2 == 0
-        for events in (performance.notes, performance.pedals)
-    )
-    return Performance(performance.notes[notes], performance.pedals[pedals])
+def transcribed(prepared: Prepared, job: Job) -> Outcome:
+    """Return a recording's outcome once the model has finished its `job`, whose waveform must still be open.
+
+    It holds the performances and the measures that need the model's outputs, or else the failure.
+    """
+    outcome = prepared.outcome
+    if job.error:
+        return replace(outcome, verdict=failure(job.error))
+    try:
+        notes = job.performances[0].notes
+        measures = confidence_statistics(notes, job.rejected_peaks) | agreement_measures(notes, job.second_opinion)
+    except Exception as error:
+        return _failed(outcome, error)
+    return replace(outcome, performances=job.performances, measures=outcome.measures | measures)
 
 
 def assess(outcome: Outcome, drop_non_piano: bool) -> Outcome:
+    """Return the outcome with its note statistics and fingerprints. If that raises an error, the recording fails."""
     if not outcome.performances:
         return outcome
-    performance = outcome.performances[0]
-    if drop_non_piano:
-        performance = without_stretches(performance, outcome.measures["non_piano"])
-    statistics = music_statistics(performance.as_transcribed(), outcome.measures["duration_s"])
-    return replace(
-        outcome,
-        performances=[performance],
-        measures=outcome.measures | statistics | {"landmarks": landmarks(performance.notes)},
-    )
+    try:
+        performance = outcome.performances[0]
+        if drop_non_piano:
+            performance = without_stretches(performance, outcome.measures["non_piano"])
+        measures = music_statistics(performance.as_transcribed(), outcome.measures["duration_s"])
+        measures["landmarks"] = landmarks(performance.notes)
+    except Exception as error:
+        return _failed(outcome, error)
+    return replace(outcome, performances=[performance], measures=outcome.measures | measures)
+
+
+def _failed(outcome: Outcome, error: Exception) -> Outcome:
+    """Fail one recording. A fault of the machine or the model is raised instead, and stops the run."""
+    if isinstance(error, MemoryError):
+        raise ModelFault(f"The machine ran out of memory while assessing {outcome.task.id}.") from error
+    return replace(outcome, verdict=failure(error), performances=[])
 
 
 @dataclass(eq=False)
 class AssessQuality(beam.PTransform):
+    """`Outcome` to `Outcome`: apply `assess` to each."""
+
     drop_non_piano: bool
 
     def expand(self, outcomes: Any) -> Any:
+        """Return the outcomes with their statistics."""
         return outcomes | "Measure" >> beam.Map(assess, self.drop_non_piano)

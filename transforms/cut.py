@@ -1,7 +1,8 @@
-"""Find the stretches of solo piano in each recording. The next is fetched while one is listened to."""
+"""Find the stretches of solo piano in each recording. The next is fetched while one is classified."""
 
+import json
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,9 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from formats.audio.waveform import SAMPLE_RATE
+from formats.corpus.records import Verdict
+from formats.digests import file_sha256, text_digest
+from model.core.assets import ASSETS
 from transforms.fetch.fetcher import Fetcher
 from transforms.finished import FinishedWork
 from transforms.prepare import Preparer
@@ -18,11 +22,29 @@ from transforms.storage.buckets import CloudFlags
 from transforms.work import activity
 from transforms.work.dask_cores import claim_cores
 from transforms.work.options import FetchOptions
-from transforms.work.task import Outcome, Task
+from transforms.work.task import Outcome, Task, failure
+
+
+def cut_stamp(silence_s: float) -> str:
+    """Return a digest of the solo-piano weights and the setting that a recording's cuts depend on."""
+    weights = [file_sha256(path) for path in sorted(ASSETS.glob("piano_solo*.safetensors"))]
+    return text_digest(json.dumps([*weights, silence_s]))
+
+
+def no_pieces_verdict(stretches: Sequence[Mapping[str, Any]], shortest_s: float) -> Verdict:
+    """Return why a recording gave no piece, from all its `stretches`: it has no solo piano, or only short ones."""
+    if not stretches:
+        return Verdict("skipped", "no_solo_piano", "no solo piano was found")
+    longest_s = max(stretch["end_s"] - stretch["start_s"] for stretch in stretches)
+    detail = f"the longest stretch of solo piano lasts {longest_s:.1f} s, and --shortest_s is {shortest_s:g}"
+    return Verdict("skipped", "pieces_too_short", detail)
 
 
 def cut_recording(task: Task, prepare: Preparer, silence_s: float) -> Outcome:
-    """Its `stretches` count from the start of the recording, not of its excerpt."""
+    """Fetch one recording, and return an outcome whose `stretches` measure lists its solo piano.
+
+    Their times are seconds from the start of the recording, not of its excerpt. A silence of `silence_s` ends one.
+    """
     from model.quality.piano_stretches import piano_stretches
 
     prepared, start_s = prepare(task), task.excerpt.start_s
@@ -32,10 +54,13 @@ def cut_recording(task: Task, prepare: Preparer, silence_s: float) -> Outcome:
     def on_progress(seconds: float) -> None:
         activity.announce(lambda listener: listener.heard(task.id, seconds, waveform.duration_s))
 
-    found = piano_stretches(
-        waveform, silence_s, [(time - start_s, title) for time, title in prepared.chapters], on_progress
-    )
-    waveform.close()
+    chapters = [(time - start_s, title) for time, title in prepared.chapters]
+    try:
+        found = piano_stretches(waveform, silence_s, chapters, on_progress)
+    except Exception as error:  # One bad recording never stops a run.
+        return replace(prepared.outcome, verdict=failure(error))
+    finally:
+        waveform.close()
     stretches = [vars(replace(each, start_s=start_s + each.start_s, end_s=start_s + each.end_s)) for each in found]
     return replace(prepared.outcome, measures=prepared.outcome.measures | {"stretches": stretches})
 
@@ -70,10 +95,13 @@ class _Cut(beam.DoFn):
 
 @dataclass(eq=False)
 class CutRecordings(beam.PTransform):
+    """`Task` to `Outcome`: fetch and decode each recording, and find its stretches of solo piano."""
+
     options: FetchOptions
     flags: CloudFlags
     silence_s: float
     finished: FinishedWork
 
     def expand(self, tasks: Any) -> Any:
-        return tasks | "Listen" >> beam.ParDo(_Cut(self.options, self.flags, self.silence_s, self.finished))
+        """Return an `Outcome` for each `Task` that is not finished already."""
+        return tasks | "FindStretches" >> beam.ParDo(_Cut(self.options, self.flags, self.silence_s, self.finished))

@@ -92,7 +92,8 @@ def hear_windows(
     for first in range(0, len(starts), _WINDOWS_PER_BATCH):
         windows = np.stack([waveform.read(start, start + size) for start in starts[first : first + _WINDOWS_PER_BATCH]])
         with torch.inference_mode():
-            chances.append(network(network.spectrogram(torch.from_numpy(windows))).softmax(1).numpy())
+            batch = torch.from_numpy(windows).to(network.window.device)
+            chances.append(network(network.spectrogram(batch)).softmax(1).cpu().numpy())
         levels.append(windows.std(axis=1))
     return np.concatenate(chances), np.concatenate(levels)
 
