@@ -13,6 +13,7 @@ from formats.config_file import validated
 from formats.errors import UsageError
 from model.checkpoints.authors_layout import read_authors_checkpoint
 from model.compact.network import CompactNetwork
+from model.core.runtime import preserved_random_state
 from model.core.spec import WEIGHTS_FORMAT_VERSION, ModelSpec
 from model.paper.network import PaperNetwork
 
@@ -43,7 +44,8 @@ def load_weights(path: str | os.PathLike[str]) -> tuple[nn.Module, ModelSpec]:
     except OSError as error:
         raise UsageError(f"Cannot read the weights {path}: {error.strerror}.") from error
     tensors, spec = _read_safetensors(path) if is_safetensors else read_authors_checkpoint(path)
-    network = build_network(spec)
+    with preserved_random_state():
+        network = build_network(spec)
     if problems := _misfits(tensors, network.state_dict()):
         listed = "; ".join(problems[:3]) + (f"; and {len(problems) - 3} more" if len(problems) > 3 else "")
         raise UsageError(f"{path} does not fit the {spec.network} network: {listed}.")

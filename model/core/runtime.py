@@ -6,10 +6,10 @@ import gc
 import logging
 import os
 import platform
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
@@ -23,7 +23,6 @@ logger = logging.getLogger(__name__)
 _RESULT = TypeVar("_RESULT")
 # Dataflow mounts the GPU driver here, where an image other than ours may not look for it.
 _DATAFLOW_DRIVER = "/usr/local/nvidia/lib64/libcuda.so.1"
-_SWITCH_INTERVAL_S = 0.0002
 _changing_threads = threading.Lock()
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -72,8 +71,6 @@ def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
         torch.set_flush_denormal(True)
         started.wait()
 
-    # Each thread needs the interpreter between operations, and by default would wait 5 ms for any other that has it.
-    sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_INTERVAL_S))
     pool = ThreadPoolExecutor(cores, purpose)
     with _changing_threads:
         callers_threads = torch.get_num_threads()
@@ -82,6 +79,11 @@ def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
         started.wait()
         torch.set_num_threads(callers_threads)
     return pool
+
+
+def preserved_random_state() -> AbstractContextManager[None]:
+    """Restore torch's random generator on exit. Building a network draws from it, which would upset a caller's seed."""
+    return torch.random.fork_rng(devices=[], device_type="cpu")
 
 
 def core_count() -> int:

@@ -6,8 +6,6 @@ The paper's decoder starts a press where the frame output crosses a threshold, w
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.special import logit
 
 from formats.performance import Array
 from model.core.spec import DecodingSettings
@@ -24,8 +22,8 @@ _COST_OFF_PEAK = 0.5
 def likeliest_presses(rolls: Mapping[str, Array], settings: DecodingSettings, frame_rate: int) -> tuple[Array, ...]:
     """The first frame of each press and the frame of its lift, then the same two between frames."""
     assert settings.pedal_onset_threshold
-    down = logit(np.clip(rolls["pedal_frame"][:, 0], _FLOOR, 1 - _FLOOR)) - logit(settings.pedal_frame_threshold)
-    blurred = gaussian_filter1d(rolls["pedal_onset"], _PRESS_BLUR_S * frame_rate, axis=0)
+    down = _logit(np.clip(rolls["pedal_frame"][:, 0], _FLOOR, 1 - _FLOOR)) - _logit(settings.pedal_frame_threshold)
+    blurred = _gaussian_blur(rolls["pedal_onset"], _PRESS_BLUR_S * frame_rate)
     start, end = _best_path(
         down * _OPINIONS_PER_S / frame_rate,
         _evidence(blurred, settings.pedal_onset_threshold),
@@ -35,6 +33,19 @@ def likeliest_presses(rolls: Mapping[str, Array], settings: DecodingSettings, fr
     # In a quick change, the two can have moved past each other.
     offset = np.minimum(offset, np.append(onset[1:], np.inf))
     return start, end, onset, offset
+
+
+# These two stand in for SciPy's, whose import takes longer than transcribing a short recording.
+def _logit(probability: Array | float) -> Array:
+    return np.log(np.divide(probability, 1 - probability))
+
+
+def _gaussian_blur(roll: Array, sigma_frames: float) -> Array:
+    """Smooth a [frames, 1] roll, mirrored at its ends."""
+    radius = int(4 * sigma_frames + 0.5)
+    kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma_frames) ** 2)
+    padded = np.pad(roll[:, 0], radius, mode="symmetric")
+    return np.convolve(padded, kernel / kernel.sum(), mode="valid").astype(roll.dtype)[:, None]
 
 
 def _evidence(roll: Array, threshold: float) -> Array:

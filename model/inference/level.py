@@ -1,7 +1,6 @@
 """The level at which a recording is handed to a network that wants its input levelled."""
 
 import numpy as np
-from scipy import fft
 
 from formats.audio.waveform import Waveform
 from formats.performance import Array
@@ -30,7 +29,7 @@ def level_of(waveform: Waveform, rule: LevelRule) -> float:
 def frame_measures(samples: Array) -> Array:
     """[2, frames]: each frame's power, and the share of it that lies in partials."""
     frames = samples[: len(samples) // FRAME_SAMPLES * FRAME_SAMPLES].reshape(-1, FRAME_SAMPLES)
-    spectra = np.abs(fft.rfft(frames * _HANN)[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]).astype(np.float64)
+    spectra = np.abs(np.fft.rfft(frames * _HANN)[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]).astype(np.float64)
     bands = np.square(spectra).reshape(len(frames), _BANDS, _BAND_BINS)
     median = np.partition(bands, _BAND_BINS // 2, axis=2)[..., _BAND_BINS // 2, None]
     in_partials = (bands * (bands > _PARTIAL_OVER_MEDIAN * median)).sum((1, 2))

@@ -21,6 +21,16 @@ Activations = dict[str, Array]
 _LARGEST_GPU_BATCH = 64
 _MPS_BATCH = 4
 _DEVICE_WORDS = re.compile(r"CUDA|cuDNN|CUDNN|CUBLAS|cuFFT|CUFFT|MPS|Metal")
+# Only CUDA's allocator raises OutOfMemoryError. The rest are plain RuntimeErrors.
+_OUT_OF_MEMORY = re.compile(
+    r"out of memory"  # The CUDA runtime and MPS
+    r"|can't allocate memory|could not allocate memory"  # The CPU on Linux and macOS
+    r"|not enough memory"  # The CPU on Windows
+    r"|alloc_failed"  # cuBLAS, cuFFT and cuDNN 8
+    r"|allocation_failed"  # cuDNN 9
+    r"|bad_alloc|bad allocation",  # C++, under GCC and MSVC
+    re.IGNORECASE,
+)
 
 
 class NetworkRunner:
@@ -106,5 +116,4 @@ def batch_size_for(device: torch.device, segment_bytes: int) -> int:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    words = ("out of memory", "can't allocate memory", "alloc_failed")
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))

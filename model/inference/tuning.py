@@ -1,8 +1,9 @@
 """How far a piano is from A = 440 Hz, and the recording played faster or slower to make up for it."""
 
+import weakref
+
 import numpy as np
 import soxr
-from scipy import fft
 
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 
@@ -13,9 +14,24 @@ _TUNING_BAND_HZ = (150, 1200)
 # Concert pitch itself runs up to A = 443 Hz, and the models are at home within this.
 _LEFT_ALONE_CENTS = 12
 
+# The quality measures and the tuning correction both ask. The length tells whether samples were appended since.
+_measured: weakref.WeakKeyDictionary[Waveform, tuple[int, float | None]] = weakref.WeakKeyDictionary()
+
 
 def tuning_cents(waveform: Waveform) -> float | None:
-    """The offset from A = 440 Hz, within 50 cents: a circular mean over spectral peaks, weighted by amplitude.
+    """Return the offset from A = 440 Hz in cents, from -50 to 50, or None if the audio is too short or silent.
+
+    Each waveform is measured only once.
+    """
+    length, cents = _measured.get(waveform, (None, None))
+    if length != len(waveform):
+        cents = _estimate_cents(waveform)
+        _measured[waveform] = len(waveform), cents
+    return cents
+
+
+def _estimate_cents(waveform: Waveform) -> float | None:
+    """A circular mean over spectral peaks, weighted by amplitude.
 
     librosa's estimator does much the same, but compiling it takes longer than a small corpus does.
     """
@@ -27,7 +43,7 @@ def tuning_cents(waveform: Waveform) -> float | None:
     starts = np.linspace(0, len(waveform) - size, count).astype(int)
     frames = np.stack([waveform.read(start, start + size) for start in starts])
     low, high = (round(hertz * size / rate) for hertz in _TUNING_BAND_HZ)
-    level = np.log(np.abs(fft.rfft(frames * np.hanning(size).astype(np.float32))[:, low - 1 : high + 1]) + 1e-12)
+    level = np.log(np.abs(np.fft.rfft(frames * np.hanning(size).astype(np.float32))[:, low - 1 : high + 1]) + 1e-12)
     before, top, after = level[:, :-2], level[:, 1:-1], level[:, 2:]
     is_peak = (top > before) & (top > after) & (top > top.max(axis=1, keepdims=True) - 3)
     if not is_peak.any():

@@ -10,7 +10,7 @@ import torch
 
 from formats.performance import Array, NotesWithBothEnds, Performance
 from model.core.assets import ASSETS
-from model.core.runtime import on_one_core
+from model.core.runtime import on_one_core, preserved_random_state
 from model.releases.evidence import DURATIONS_S, Sounding
 from model.releases.network import ReleaseNetwork
 
@@ -26,7 +26,8 @@ _CREDIT = (1 / (1 + _MISS**6)).astype(np.float32)
 
 @functools.cache
 def _shipped_network() -> ReleaseNetwork:
-    network = ReleaseNetwork()
+    with preserved_random_state():
+        network = ReleaseNetwork()
     network.load_state_dict(safetensors.torch.load_file(WEIGHTS))
     return network.eval()
 
@@ -60,6 +61,8 @@ CONVERSIONS: dict[str, Callable[[Performance], Performance]] = {
 def _durations(network: ReleaseNetwork, sounding: Sounding, part: slice) -> Array:
     first = max(0, part.start - _CONTEXT_NOTES)
     evidence = sounding.evidence(first, part.stop + _CONTEXT_NOTES)
-    logits = network(*(torch.from_numpy(each)[None] for each in evidence))[0, part.start - first : part.stop - first]
-    durations: Array = DURATIONS_S[(logits.softmax(1) @ torch.from_numpy(_CREDIT)).argmax(1).numpy()]
+    device = network.prior.weight.device
+    logits = network(*(torch.from_numpy(each)[None].to(device) for each in evidence))
+    chances = logits[0, part.start - first : part.stop - first].softmax(1).cpu()
+    durations: Array = DURATIONS_S[(chances @ torch.from_numpy(_CREDIT)).argmax(1).numpy()]
     return durations

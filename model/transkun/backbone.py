@@ -1,5 +1,6 @@
 """Transkun's encoder, rearranged for speed. A test holds its output to that of the package's own."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,21 +10,31 @@ from torch.nn import functional
 
 # On a CPU, this many tokens go through a whole block at once, so that they stay in cache.
 _CACHED_TOKENS = 900
+_OPERATOR_ERRORS = (AttributeError, RuntimeError, TypeError)
 
 
 class _Linear:
+    """A linear layer. On a CPU it prefers oneDNN's operators, which keep the weights packed and fuse the GELU.
+
+    Those operators are private to torch, so the plain ones take over if they are missing or fail.
+    """
+
     def __init__(self, weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> None:
-        self._weight, self._bias = weight.to(dtype).contiguous(), None if bias is None else bias.to(dtype)
-        # oneDNN's own layout spares a reordering of the weights in every call, and fuses the activation.
-        self._is_packed = weight.device.type == "cpu" and torch.backends.mkldnn.is_available()
-        if self._is_packed:
-            self._weight = torch.ops.mkldnn._reorder_linear_weight(self._weight, _CACHED_TOKENS)
+        self._weight = weight.to(dtype).contiguous()
+        self._bias = None if bias is None else bias.to(dtype)
+        self._packed: Tensor | None = None
+        if weight.device.type == "cpu" and torch.backends.mkldnn.is_available():
+            with contextlib.suppress(*_OPERATOR_ERRORS):
+                self._packed = torch.ops.mkldnn._reorder_linear_weight(self._weight, _CACHED_TOKENS)
 
     def __call__(self, tokens: Tensor, gelu: bool = False) -> Tensor:
-        if self._is_packed:
+        if (packed := self._packed) is not None:
             activation: tuple[str, list[float], str] = ("gelu", [], "none") if gelu else ("none", [], "")
-            fused: Tensor = torch.ops.mkldnn._linear_pointwise(tokens, self._weight, self._bias, *activation)
-            return fused
+            try:
+                fused: Tensor = torch.ops.mkldnn._linear_pointwise(tokens, packed, self._bias, *activation)
+                return fused
+            except _OPERATOR_ERRORS:
+                self._packed = None
         result = functional.linear(tokens, self._weight, self._bias)
         return functional.gelu(result) if gelu else result
 

@@ -13,7 +13,7 @@ from formats.audio.waveform import Waveform
 from formats.errors import UsageError
 from formats.performance import Performance
 from model.checkpoints.catalogue import locate
-from model.core.runtime import on_one_core
+from model.core.runtime import on_one_core, preserved_random_state
 from model.core.spec import DecodingSettings
 from model.inference.batching import Batcher, PipelinedBatcher, StreamDecoder
 from model.inference.interface import Transcriber
@@ -88,7 +88,8 @@ def _build_network(settings: dict[str, Any]) -> Any:
     )
     installed = sys.modules.setdefault("torchaudio", stand_in)
     try:
-        return TransKun(conf=config)
+        with preserved_random_state():
+            return TransKun(conf=config)
     finally:
         if installed is stand_in:
             del sys.modules["torchaudio"]

@@ -55,15 +55,26 @@ def test_one_bad_recording_fails_alone():
     assert len(jobs[2].performances[0].notes)
 
 
-def test_batches_are_halved_when_memory_runs_out():
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError(),
+        MemoryError(),
+        RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"),
+        RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+        RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 911360 bytes."),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 911360 bytes."),
+    ],
+)
+def test_batches_are_halved_when_memory_runs_out(error):
     transcriber = model.load("compact", batch_size=8)
 
     def small_device(network, inputs):
         if len(inputs[0]) > 2:
-            raise torch.OutOfMemoryError
+            raise error
 
     transcriber.runner.network.register_forward_pre_hook(small_device)
-    assert all(job.performances for job in run_all(transcriber, clips(8)))
+    assert all(job.performances for job in run_all(transcriber, clips(4)))
     assert transcriber.runner.batch_size == 2
 
 

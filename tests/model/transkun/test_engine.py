@@ -2,11 +2,13 @@ import importlib.util
 
 import numpy as np
 import pytest
+import torch
 
 import model
 from benchmarks import transkun_package
 from formats.audio.waveform import Waveform
 from model.scoring.metrics import score_performance
+from model.transkun.backbone import _Linear
 from model.transkun.events import Event
 from model.transkun.segments import FRAME_RATE, HOP, SAMPLE_RATE, Layout
 from model.transkun.stitching import Stitcher
@@ -23,6 +25,18 @@ def test_it_gives_the_notes_of_the_package():
     assert score_performance(theirs, found)["note_offset_velocity_f1"] == 1
     np.testing.assert_allclose(found.notes.intervals(), theirs.notes.intervals(), atol=1e-3)
     np.testing.assert_allclose(found.pedals.intervals(), theirs.pedals.intervals(), atol=1e-3)
+
+
+@pytest.mark.parametrize("operator", ["_reorder_linear_weight", "_linear_pointwise"])
+@pytest.mark.parametrize("error", [AttributeError, RuntimeError])
+def test_a_missing_or_failing_onednn_operator_is_replaced(monkeypatch, operator, error):
+    def broken(*arguments):
+        raise error(operator)
+
+    monkeypatch.setattr(torch.ops.mkldnn, operator, broken, raising=False)
+    weight, bias, tokens = torch.randn(8, 4), torch.randn(8), torch.randn(3, 4)
+    found = _Linear(weight, bias, torch.float32)(tokens, gelu=True)
+    torch.testing.assert_close(found, torch.nn.functional.gelu(tokens @ weight.T + bias))
 
 
 @pytest.mark.parametrize("overlap_s", [0, 2, 8, 12])
