@@ -12,7 +12,6 @@ from pipelines.launch import Launch
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
 from transforms.finished import FinishedWork
-from transforms.storage.record_store import Snapshot
 
 
 def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = ()) -> int:
@@ -45,9 +44,8 @@ def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = 
         )
 
     if tasks:
-        redone = {task.id for task in tasks if task.is_redo and runner.is_remote}
         work = Work(tasks, stages, run.store, chosen.info.model, len(run.index))
-        has_ended_well = runner.run_to_its_end(work, Snapshot(run.index.record_states(redone)))
+        has_ended_well = runner.run_to_its_end(work)
     if not runner.runs_the_job:
         print(f"The job for {len(tasks):,} recordings was built and not run.")
         return command_line.FINISHED

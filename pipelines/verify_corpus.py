@@ -86,3 +86,7 @@ def _verify(argv: Sequence[str] | None) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     return command_line.exit_status(lambda: _verify(argv))
+
+
+if __name__ == "__main__":
+    command_line.run_as_program(main)

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.corpus.measures import Provenance
 from formats.redaction import redacted
 from formats.table.reading import Table
 
@@ -24,7 +25,9 @@ SCHEMA = pa.schema(
         *((name, pa.float64()) for name in ("estimated_f1", "agreement_f1", "piano_solo_score")),
         ("disagreements", pa.list_(_DISAGREEMENT)),
         ("non_piano", pa.list_(_STRETCH)),
-        *((name, pa.string()) for name in ("duplicate_of", "split")),
+        *((name, pa.string()) for name in ("duplicate_of", "split", "work_group")),
+        ("work_rank", pa.int64()),
+        *((name, pa.float64()) for name in ("excerpt_start_s", "excerpt_end_s", "work_match_score")),
         *(
             (name, pa.int64())
             for name in (
@@ -47,6 +50,7 @@ SCHEMA = pa.schema(
                 *("unconfirmed_share", "missed_share", "second_doubt"),
             )
         ),
+        *((name, pa.string()) for name in Provenance.__annotations__),
     ]
 )
 _NOT_MEASURED = (
@@ -61,6 +65,11 @@ _NOT_MEASURED = (
     "estimated_f1",
     "duplicate_of",
     "split",
+    "work_group",
+    "work_rank",
+    "excerpt_start_s",
+    "excerpt_end_s",
+    "work_match_score",
 )
 MEASURES_SCHEMA = pa.schema([field for field in SCHEMA if field.name not in _NOT_MEASURED])
 """The columns that come straight from a record."""

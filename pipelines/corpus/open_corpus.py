@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 
 from formats.corpus.info import CORPUS_INFO, CorpusInfo
 from formats.corpus.metadata import METADATA
+from formats.corpus.rules import RULES, CorpusRules
 from formats.errors import UsageError
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
@@ -17,6 +18,12 @@ _ROWS_PER_PIECE = 16_384
 def read_info(folder: Folder) -> CorpusInfo | None:
     data = folder.read_if_there(CORPUS_INFO)
     return None if data is None else CorpusInfo.from_bytes(data, folder.path(CORPUS_INFO))
+
+
+def read_rules(folder: Folder) -> CorpusRules:
+    """Return the split rule and flag thresholds of a corpus, or the defaults of version 0.1 if it stores none."""
+    data = folder.read_if_there(RULES)
+    return CorpusRules() if data is None else CorpusRules.from_bytes(data, folder.path(RULES))
 
 
 def open_corpus(location: str, flags: CloudFlags = ()) -> tuple[Folder, CorpusInfo]:

@@ -17,7 +17,7 @@ from pipelines.corpus.naming import each_of, in_pieces, numbers_of, places_in
 from pipelines.corpus.plan import OUTSIDE_RANGE, Plan
 from pipelines.index.duplicate_search import find_originals
 from pipelines.index.record_index import RecordIndex
-from pipelines.tables.quality_flags import flags_column
+from pipelines.tables.quality_flags import estimated_f1_column, flags_column
 from pipelines.tables.splits import assign_splits, drawn_split
 from transforms.work.options import FlagThresholds
 
@@ -56,7 +56,8 @@ class MetadataRules:
                 plan.table.slice(start, len(rows)), found, columns["duplicate_of"], is_repeat[rows], plan.in_range[rows]
             )
             is_done = has_midi[rows] & ~is_repeat[rows]
-            columns["estimated_f1"] = self._estimates(found, is_done)
+            columns["estimated_f1"] = estimated_f1_column(found, self.calibration, self.thresholds, is_done)
+            columns |= {field.name: pa.nulls(len(rows), field.type) for field in SCHEMA if field.name not in columns}
             columns["flags"] = flags_column(pa.table(columns), self.thresholds, is_done)
             table = pa.table([columns[name] for name in SCHEMA.names], schema=SCHEMA)
             for name, column in theirs.items():
@@ -78,13 +79,6 @@ class MetadataRules:
         is_open = plan.table["status"].is_null().to_numpy()
         places = np.where(is_same & is_open & np.concatenate([*is_current, [False]])[places], places, -1)
         return places, np.concatenate([*is_done, [False]])[places], np.concatenate([*durations, []])
-
-    def _estimates(self, found: pa.Table, is_done: Array) -> pa.Array:
-        if not self.calibration:
-            return pa.nulls(len(found), pa.float64())
-        names = (*self.calibration.features, "note_count")
-        f1 = self.calibration.estimates({name: found[name].to_numpy().astype(np.float64) for name in names})
-        return pa.array(f1, mask=np.isnan(f1) | ~is_done)
 
     def _splits(self, plan: Plan, manifest: Table, roots: Array, has_midi: Array) -> pa.ChunkedArray:
         """`roots` holds the row of each row's performance. Few rows are tied to others, and only those are grouped."""
