@@ -1,11 +1,12 @@
-"""Every released name that has since moved, so that programs written against a release keep working.
+"""Deprecated aliases for released modules and names that have since moved.
 
-An old module path imports the module that took its place, not a copy. The project's own code uses none of these.
+Each alias gives the very object that replaced it, with a `DeprecationWarning`. The project's own code uses none.
 """
 
 import functools
 import importlib.util
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
@@ -95,7 +96,7 @@ MODULES = {
     "transforms.storage": "transforms.storage.folder",
     "transforms.task": "transforms.work.task",
 }
-# Names that were changed, or did not move with the rest of their module.
+# Functions, classes and constants that were renamed, or did not move with the rest of their module.
 NAMES = {
     "formats.manifest.SOURCE_COLUMNS": "formats.manifest.source_column.SOURCE_COLUMNS",
     "formats.sources.MEDIA_SUFFIXES": "formats.audio.media_files.MEDIA_SUFFIXES",
@@ -114,7 +115,7 @@ NAMES = {
     "transforms.download.Download": "transforms.fetch.web_download.WebDownload",
     "transforms.downloader.Downloaders": "transforms.fetch.ytdlp_pool.YtDlpPool",
 }
-# Attributes of a class, by where the class is now.
+# Renamed attributes and methods, keyed by the class's current path.
 MEMBERS = {
     "pipelines.cli.command_line.Parser.flags": "spellings",
     "pipelines.runners.base.Runner.flag": "beam_value",
@@ -123,50 +124,87 @@ MEMBERS = {
 
 # These were modules, and are now the packages that hold them.
 _NOW_PACKAGES = {old for old, new in MODULES.items() if new.startswith(f"{old}.")}
+# Our top-level packages. A user's package of the same name is a different object, and is left alone.
+_own_packages: dict[str, ModuleType] = {}
 
 
-def _home(old_module: str) -> str:
-    """The module that importing an old path gives."""
+def _current_module(old_module: str) -> str:
+    """Return the name of the module that importing `old_module` gives."""
     return old_module if old_module in _NOW_PACKAGES else MODULES.get(old_module, old_module)
 
 
 @functools.cache
-def _adapted_modules() -> set[str]:
+def _modules_with_aliases() -> set[str]:
     return {
         *_NOW_PACKAGES,
-        *(_home(old.rpartition(".")[0]) for old in (*MODULES, *NAMES)),
+        *(_current_module(old.rpartition(".")[0]) for old in (*MODULES, *NAMES)),
         *(member.rsplit(".", 2)[0] for member in MEMBERS),
     }
 
 
+def _warn(old: str, new: str) -> None:
+    """Attribute the warning to the first caller outside this file and importlib, so that Python shows it there."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("formats", "importlib"):
+        # `warnings` does not count the frames of the import machinery.
+        level += "importlib._bootstrap" not in frame.f_code.co_filename
+        frame = frame.f_back
+    warnings.warn(f"{old} is deprecated; use {new}.", DeprecationWarning, stacklevel=level)
+
+
 def _old_attribute(module: str, name: str) -> Any:
+    """The `__getattr__` of a module that has aliases."""
     for old, new in NAMES.items():
         old_module, _, old_name = old.rpartition(".")
-        if (_home(old_module), old_name) == (module, name):
+        if (_current_module(old_module), old_name) == (module, name):
+            _warn(old, new)
             new_module, _, new_name = new.rpartition(".")
             return getattr(importlib.import_module(new_module), new_name)
     if f"{module}.{name}" in MODULES:
         return importlib.import_module(f"{module}.{name}")
     if module in _NOW_PACKAGES and name == "__all__":
-        renamed = [old.rpartition(".")[2] for old in NAMES if old.rpartition(".")[0] == module]
+        renamed = [old.rpartition(".")[2] for old in NAMES if _defined_in(old, module)]
         return [*(own for own in vars(importlib.import_module(MODULES[module])) if not own.startswith("_")), *renamed]
     # `from package import submodule` asks here first, and the submodule may be what the successor is importing.
     if module in _NOW_PACKAGES and name[:2] != "__" and not importlib.util.find_spec(f"{module}.{name}"):
-        return getattr(importlib.import_module(MODULES[module]), name)
+        successor = importlib.import_module(MODULES[module])
+        value = getattr(successor, name)
+        if name in vars(successor):  # Otherwise it is an alias there too, which has just warned.
+            _warn(f"{module}.{name}", f"{successor.__name__}.{name}")
+        return value
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
-def _alias(name: str) -> property:
-    return property(lambda self: getattr(self, name), lambda self, value: setattr(self, name, value))
+def _defined_in(old_name: str, package: str) -> bool:
+    return old_name.rpartition(".")[0] in (package, MODULES[package])
+
+
+class _MemberAlias:
+    """A descriptor that forwards to a renamed attribute, method or class method."""
+
+    def __init__(self, class_name: str, old: str, new: str) -> None:
+        self._new = new
+        self._warn = functools.partial(_warn, f"{class_name}.{old}", f"{class_name}.{new}")
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        # `abc`, `dataclasses` and `help` read every attribute of a class, which is no use of the old name.
+        value = getattr(owner, self._new, self) if instance is None else getattr(instance, self._new)
+        if instance is not None or getattr(value, "__self__", None) is owner:
+            self._warn()
+        return value
+
+    def __set__(self, instance: object, value: Any) -> None:
+        self._warn()
+        setattr(instance, self._new, value)
 
 
 def adapt(module: ModuleType) -> None:
-    """Give a module, and its classes, the names that they once had."""
+    """Add the deprecated aliases to an imported module and to its classes."""
     vars(module)["__getattr__"] = functools.partial(_old_attribute, module.__name__)
     for member, new_name in MEMBERS.items():
         module_name, class_name, old_name = member.rsplit(".", 2)
         if module_name == module.__name__:
-            setattr(getattr(module, class_name), old_name, _alias(new_name))
+            setattr(getattr(module, class_name), old_name, _MemberAlias(class_name, old_name, new_name))
 
 
 class _AdaptingLoader(SourceFileLoader):
@@ -175,13 +213,16 @@ class _AdaptingLoader(SourceFileLoader):
         adapt(module)
 
 
-class _OldPaths:
-    """A finder for `sys.meta_path`, and the loader of the old paths."""
+class _AliasFinder:
+    """A finder for `sys.meta_path`, and the loader of the old module paths."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
-        if _home(name) != name:
+        package = name.partition(".")[0]
+        if package not in _own_packages or sys.modules.get(package) is not _own_packages[package]:
+            return None
+        if _current_module(name) != name:
             return ModuleSpec(name, self)  # type: ignore[arg-type]
-        spec = PathFinder.find_spec(name, path) if path and name in _adapted_modules() else None
+        spec = PathFinder.find_spec(name, path) if path and name in _modules_with_aliases() else None
         if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _AdaptingLoader(name, spec.loader.path)
         return spec
@@ -190,14 +231,16 @@ class _OldPaths:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
+        _warn(module.__name__, MODULES[module.__name__])
         sys.modules[module.__name__] = importlib.import_module(MODULES[module.__name__])
 
 
-_FINDER = _OldPaths()
+_FINDER = _AliasFinder()
 
 
 def keep_old_names(package: str) -> None:
-    """For each top-level package to call as it is imported."""
+    """Enable the aliases under one of our top-level packages. Its `__init__` calls this with its `__name__`."""
+    _own_packages[package] = sys.modules[package]
     if _FINDER not in sys.meta_path:
         sys.meta_path.insert(0, _FINDER)
     adapt(sys.modules[package])

@@ -2,20 +2,22 @@ import ast
 import functools
 import importlib
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 
-from formats import old_names
 from tests.released_names import flags_of, parameters
-from tests.support import ROOT, source_files
+from tests.support import ROOT, source_files, start_program
 
 RELEASES = {
     path.stem.removeprefix("names_"): json.loads(path.read_text())
     for path in sorted((ROOT / "tests/fixtures").glob("names_*.json"))
 }
 FLAGS = {release: names.pop("flags") for release, names in RELEASES.items()}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* is deprecated; use :DeprecationWarning")
 
 
 def accepts_the_same_calls(now, then):
@@ -39,9 +41,6 @@ def test_a_released_module_has_its_names_and_parameters(release, module):
     imported = importlib.import_module(module)
     for name, then in RELEASES[release][module].items():
         value = functools.reduce(getattr, name.split("."), imported)
-        if isinstance(value, property) and then:
-            owner = getattr(imported, name.split(".")[0])
-            value = getattr(owner, old_names.MEMBERS[f"{owner.__module__}.{owner.__name__}.{name.split('.')[1]}"])
         assert then is None or accepts_the_same_calls(parameters(value), then), (name, parameters(value), then)
         is_ours = getattr(value, "__module__", "").startswith(("formats", "model", "transforms", "pipelines"))
         if is_ours and "." not in name and hasattr(value, "__name__"):
@@ -72,6 +71,36 @@ assert decode_audio and metrics.note_scores and transforms.storage.Folder and tr
 assert not hasattr(formats.audio, "nothing") and not hasattr(model, "nothing")
 """
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
+def test_each_kind_of_old_name_warns_at_the_users_line(tmp_path):
+    (tmp_path / "study.py").write_text(
+        """import model.metrics
+from model import peaks
+from formats.table import Table
+from model.inference.runner import Runner
+from pipelines.cli.command_line import Parser; Parser("x", "").flags
+import model.scoring.metrics, formats.audio.decoding, pipelines.runners.local
+"""
+    )
+    program = start_program("study", cwd=tmp_path, environment={"PYTHONPATH": str(ROOT)})
+    assert re.findall(
+        r"study.py:(\d): DeprecationWarning: (\S+) is deprecated; use (\S+)\.\n", program.communicate()[0]
+    ) == [
+        ("1", "model.metrics", "model.scoring.metrics"),
+        ("2", "model.peaks", "model.decoding.peaks"),
+        ("3", "formats.table.Table", "formats.table.reading.Table"),
+        ("4", "model.runner.Runner", "model.inference.runner.NetworkRunner"),
+        ("5", "Parser.flags", "Parser.spellings"),
+    ]
+
+
+def test_the_aliases_leave_the_users_own_package_alone(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/__init__.py").write_text("")
+    (tmp_path / "model/metrics.py").write_text("OWNER = 'user'")
+    (tmp_path / "study.py").write_text("import formats.midi, model.metrics\nprint(model.metrics.OWNER)")
+    assert start_program("study", cwd=tmp_path, environment={"PYTHONPATH": str(ROOT)}).communicate()[0] == "user\n"
 
 
 @pytest.mark.parametrize("module", ["calibration_set", "solo_training"])
