@@ -15,14 +15,17 @@ _LONGEST_PADDING = 4096
 
 @dataclass(frozen=True)
 class SampleChunk:
+    """What is wrong with the header of the chunk that holds the samples."""
+
     is_open_ended: bool = False
-    """Its stated size means nothing."""
+    """The stated size is a placeholder or is out of date."""
     repairs: dict[int, bytes] = field(default_factory=dict)
-    """What the decoder should read at each position instead."""
+    """Corrected header bytes, by file position."""
     is_followed_by_a_file: bool = False
 
 
 def sample_chunk(file: IO[bytes]) -> SampleChunk:
+    """Check the stated size of the sample data against the file. Other formats get an empty `SampleChunk`."""
     file_size, head = file.seek(0, os.SEEK_END), read_at(file, 0, 8)
     if head[:4] not in _LAYOUTS:
         return SampleChunk()
@@ -54,8 +57,16 @@ def _starts_a_chunk(data: bytes, number: str, bytes_left: int) -> bool:
     return is_tag or (is_named and struct.unpack(number, data[4:8])[0] <= bytes_left)
 
 
+def id3_size(file: IO[bytes]) -> int:
+    """The bytes that an ID3v2 tag takes at the start of a file, or 0."""
+    head = read_at(file, 0, 10)
+    if head[:3] != b"ID3":
+        return 0
+    return len(head) + sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:])))
+
+
 def read_at(file: IO[bytes], position: int, count: int) -> bytes:
-    """Leaves the position alone, since the decoder shares it."""
+    """Read up to `count` bytes at `position`. The file position is restored, because the decoder shares it."""
     before = file.tell()
     file.seek(position)
     data = file.read(count)

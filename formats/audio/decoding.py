@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import os
-import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
@@ -19,35 +19,41 @@ from av.container import InputContainer
 from numpy.typing import ArrayLike
 
 from formats.atomic import scratch_folder
-from formats.audio import truncation
+from formats.audio import ogg, truncation
+from formats.audio.blocks import BlockReader
 from formats.audio.chunks import sample_chunk
 from formats.audio.containers import (
-    PROMPT_S,
     chapters_of,
     choose_track,
     decoder_for,
     open_container,
     open_file,
     player_start_s,
+    ranked_tracks,
 )
 from formats.audio.excerpt import WHOLE, Excerpt
 from formats.audio.media_files import is_media
 from formats.audio.signal_meter import SignalMeter
+from formats.audio.timeline import Timeline
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.errors import RecordingError
 from formats.performance import Array
 
-_BLOCK_SAMPLES = 1 << 15
-_LONGEST_JITTER_S = 0.1
 _LARGEST_SAMPLE = 1e6
 # No codec packs music tighter than this, so a header that implies it is wrong.
 _FEWEST_BYTES_PER_S = 500
-_TAG = re.compile(rb"ID3[\x02-\x04]\x00|TAG[ -~\0]{30}|APETAGEX|LYRICSBEGIN")
+# Gaps that add up to less than this are filled, but not reported as damage.
+_NEGLIGIBLE_GAPS_S = 0.008
+# Recorders often stamp their first frames irregularly. A gap that ends by this time is not damage either.
+_START_UP_S = 0.15
 
 
 @dataclass
 class DecodedAudio:
-    """`damage` maps a reason code to its detail, for a file that decoded only in part."""
+    """A recording as mono samples, with the sample rate in Hz, the channel count and the tracks of its file.
+
+    `damage` maps a reason code to its detail, for a file that decoded only in part. `track` counts from 1.
+    """
 
     waveform: Waveform
     meter: SignalMeter = field(default_factory=SignalMeter)
@@ -57,7 +63,7 @@ class DecodedAudio:
     track: int = 1
     track_count: int = 1
     chapters: list[tuple[float, str]] = field(default_factory=list)
-    """The start and the title of each."""
+    """The start in seconds and the title of each chapter."""
 
 
 def decode_audio(
@@ -69,25 +75,32 @@ def decode_audio(
     track: int | None = None,
     fills_gaps: bool = True,
 ) -> DecodedAudio:
-    """Raises `RecordingError` if there is no audio to be had. `checkpoint` runs often and may raise to stop.
+    """Decode `excerpt` of a media file to mono at `rate` Hz, on the timeline that a player shows.
 
-    Without `fills_gaps`, a jump in the timestamps is taken for a splice rather than for lost sound.
+    `track` counts from 1; for None, the first track that decodes is used, starting with the default one. `checkpoint`
+    is called often and may raise to stop. Without `fills_gaps`, a jump in the timestamps is a splice, not lost audio.
+    Raises `RecordingError` if there is no audio, or more than `max_duration_s` seconds of it.
     """
 
-    def run(downmix: dict[int, Array]) -> DecodedAudio:
+    def run(number: int | None, downmix: dict[int, Array]) -> _Pass:
         audio = DecodedAudio(Waveform(rate=rate))
-        return _Decoding(file, excerpt, max_duration_s, checkpoint, audio, track, fills_gaps).run(downmix)
+        attempt = _Pass(file, excerpt, max_duration_s, checkpoint, audio, number, fills_gaps)
+        attempt.run(downmix)
+        return attempt
 
     with open_file(path) as file:
-        audio = run({})
-        if weights := audio.meter.better_downmix():
-            audio.waveform.close()
-            audio = run(weights)
-    return audio
+        chosen = run(track, {})
+        if chosen.is_undecodable and track is None:
+            others = (run(number, {}) for number in chosen.other_tracks)
+            chosen = next((other for other in others if not other.is_undecodable), chosen)
+        if weights := chosen.audio.meter.better_downmix():
+            chosen.audio.waveform.close()
+            chosen = run(chosen.track, weights)
+        return chosen.result()
 
 
 def decode_stream(source: bytes | bytearray | memoryview | IO[bytes], rate: int = SAMPLE_RATE) -> DecodedAudio:
-    """A media file's bytes, or an open file from where it stands. It need not be seekable."""
+    """Like `decode_audio`, for a media file's bytes, or an open file from its position on. It need not be seekable."""
     with scratch_folder() as scratch:
         with (scratch / "audio").open("wb") as copy:
             if isinstance(source, bytes | bytearray | memoryview):
@@ -100,12 +113,15 @@ def decode_stream(source: bytes | bytearray | memoryview | IO[bytes], rate: int 
 
 
 def read_samples(path: str | os.PathLike[str]) -> Array:
-    """A whole file in memory, as mono 16 kHz."""
+    """Decode a whole file into memory, as mono float32 samples at 16 kHz."""
     return decode_audio(path).waveform.read()
 
 
 def decode_array(samples: ArrayLike, sample_rate: int, rate: int = SAMPLE_RATE) -> Waveform:
-    """Floats within -1 to 1, or integer PCM. With two axes, the shorter one is the channels."""
+    """Convert samples at `sample_rate` Hz to mono at `rate` Hz.
+
+    They are floats within -1 to 1, or integer PCM. With two axes, the shorter one is the channels.
+    """
     block = np.asarray(samples)
     if block.ndim not in (1, 2) or block.dtype.kind not in "fiu" or sample_rate <= 0:
         raise ValueError(
@@ -120,7 +136,7 @@ def decode_array(samples: ArrayLike, sample_rate: int, rate: int = SAMPLE_RATE) 
         block = (block.T if block.shape[0] < block.shape[1] else block).astype(np.float32)
         meter = SignalMeter()
         meter.add(block, sample_rate)
-        block = _downmixed(block, meter.better_downmix())
+        block = _downmixed(block.T, meter.better_downmix())
     return Waveform(block.ravel(), sample_rate).at_rate(rate)
 
 
@@ -132,21 +148,27 @@ def media_suffix(path: Path) -> str:
 
 
 def too_long(limit_s: float) -> RecordingError:
+    """The error for a recording that lasts more than `limit_s` seconds."""
     return RecordingError(
         "too_long", f"longer than {limit_s / 3600:g} hours; raise --max_hours, or give a start and an end"
     )
 
 
-def _downmixed(block: Array, downmix: dict[int, Array]) -> Array:
-    channels = block.shape[1]
-    weights = downmix.get(channels, np.full(channels, 1 / channels, np.float32))
-    mono: Array = sum((block[:, i] * weights[i] for i in range(1, channels)), block[:, 0] * weights[0])
+def _downmixed(samples: Array, downmix: dict[int, Array]) -> Array:
+    """Mono from [channels, samples]."""
+    channels = len(samples)
+    mono: Array = samples[0]
+    if channels > 1:
+        weights = downmix.get(channels, np.full(channels, 1 / channels, np.float32))
+        mono = mono * weights[0]
+        for channel, weight in zip(samples[1:], weights[1:], strict=True):
+            mono += channel * weight
     return mono
 
 
 @dataclass
-class _Decoding:
-    """One pass over a file."""
+class _Pass:
+    """One pass over one track of a file."""
 
     file: IO[bytes]
     excerpt: Excerpt
@@ -156,131 +178,122 @@ class _Decoding:
     track: int | None
     fills_gaps: bool
     position_s: float = 0.0
-    lead_s: float = 0.0
+    stated_s: float | None = None
+    gaps: list[tuple[float, float]] = field(default_factory=list)
+    other_tracks: list[int] = field(default_factory=list)
+    frame_count: int = 0
+    failed_packet_count: int = 0
 
-    def run(self, downmix: dict[int, Array]) -> DecodedAudio:
-        chunk = sample_chunk(self.file)
-        with open_container(self.file) as container:
-            stream, tracks = choose_track(container, self.track), [each.index for each in container.streams.audio]
-            self.audio.track, self.audio.track_count = tracks.index(stream.index) + 1, len(tracks)
-            self.audio.chapters = chapters_of(container)
-            stated_s = None if chunk.is_open_ended else truncation.stated_duration_s(self.file, container, stream)
-            if stated_s and stated_s * _FEWEST_BYTES_PER_S < os.fstat(self.file.fileno()).st_size:
-                self._check_length(min(stated_s, self.excerpt.end_s) - self.excerpt.start_s)
-            blocks = self._within_excerpt(self._blocks(container, stream))
-            for rate, run in itertools.groupby(blocks, key=lambda item: item[0]):
-                self._resample((block for _, block in run), rate, downmix)
+    @property
+    def is_undecodable(self) -> bool:
+        return self.frame_count <= self.failed_packet_count
+
+    def run(self, downmix: dict[int, Array]) -> None:
+        with contextlib.closing(self._blocks()) as blocks:
+            for rate, run in itertools.groupby(self._within_excerpt(blocks), key=lambda item: item[0]):
+                self._resample((samples for _, samples in run), rate, downmix)
+
+    def result(self) -> DecodedAudio:
+        self._report_gaps()
         if self.position_s < self.excerpt.end_s:
-            self._check_ending(stated_s and stated_s + self.lead_s)
-            if chunk.is_followed_by_a_file:
-                self.audio.damage["truncated"] = "another file is joined on after this one's samples, and was not read"
+            self._check_ending()
         return self.audio
 
     def _resample(self, blocks: Iterator[Array], rate: int, downmix: dict[int, Array]) -> None:
-        resampler = soxr.ResampleStream(rate, self.audio.waveform.rate, 1)
-        for block in blocks:
-            if not np.abs(block).max() < _LARGEST_SAMPLE:
+        waveform = self.audio.waveform
+        resampler = soxr.ResampleStream(rate, waveform.rate, 1)
+        for samples in blocks:
+            if not (samples.max() < _LARGEST_SAMPLE and samples.min() > -_LARGEST_SAMPLE):
                 self.audio.damage["non_finite_audio"] = "samples that were NaN or infinite were taken as silence"
-                block = np.where(np.abs(block) < _LARGEST_SAMPLE, block, np.float32(0))
-            self.audio.sample_rate, self.audio.channels = rate, block.shape[1]
-            self.audio.meter.add(block, rate)
-            self.audio.waveform.append(resampler.resample_chunk(_downmixed(block, downmix)))
-            self._check_length(self.audio.waveform.duration_s)
-        self.audio.waveform.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
+                samples = np.where(np.abs(samples) < _LARGEST_SAMPLE, samples, np.float32(0))
+            self.audio.sample_rate, self.audio.channels = rate, len(samples)
+            self.audio.meter.add(samples.T, rate)
+            waveform.append(resampler.resample_chunk(_downmixed(samples, downmix)))
+            self._check_length(waveform.duration_s)
+        waveform.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
 
     def _within_excerpt(self, blocks: Iterator[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
-        for rate, block in blocks:
+        for rate, samples in blocks:
             self.checkpoint()
-            first, last = (
-                round(min(max((time - self.position_s) * rate, 0), len(block)))
-                for time in (self.excerpt.start_s, self.excerpt.end_s)
-            )
-            self.position_s += len(block) / rate
+            length = samples.shape[1]
+            first, last = (round(min(max((time - self.position_s) * rate, 0), length)) for time in self.excerpt)
+            self.position_s += length / rate
             if first < last:
-                yield rate, block[first:last]
+                yield rate, samples[:, first:last]
             if self.position_s >= self.excerpt.end_s:
                 return
 
-    def _blocks(self, container: InputContainer, stream: av.AudioStream) -> Iterator[tuple[int, Array]]:
-        """(rate, [samples, channels]). The rate and layout may change midway, as in joined MP3s."""
-        frames = self._gapless(self._frames(container, stream), player_start_s(container, stream))
-        for (rate, layout, name), run in itertools.groupby(frames, lambda f: (f.sample_rate, f.layout, f.format.name)):
-            # Most lossy codecs give planar floats, which then pass as they are.
-            is_planar = name == "fltp" and layout.nb_channels <= 2
-            converter = av.AudioResampler(format="fltp" if is_planar else "flt")
+    def _blocks(self) -> Generator[tuple[int, Array], None, None]:
+        """(rate, [channels, samples]) for each link of the file in turn. Only a chained Ogg file has several."""
+        links, errors = ogg.chain_links(self.file), []
+        for number, link in enumerate(links, 1):
             try:
-                for frame in itertools.chain(_joined(run), [None]):
-                    for converted in converter.resample(frame):
-                        block = converted.to_ndarray()
-                        yield rate, block.T if is_planar else block.reshape(converted.samples, -1)
-            except (av.FFmpegError, ValueError) as error:
-                self.audio.damage["damaged_audio"] = f"some audio could not be converted ({error})"
+                with open_container(self.file, link) as container:
+                    yield from self._link_blocks(container)
+            except RecordingError as error:
+                if error.reason not in ("not_audio", "no_audio_stream", "bad_track"):
+                    raise
+                errors.append(error)
+                self.audio.damage["damaged_audio"] = f"stream {number} of {len(links)} was skipped: {error}"
+            else:
+                if number < len(links) and ogg.is_cut_short(self.file, link):
+                    self.audio.damage["damaged_audio"] = f"stream {number} is cut short at {self.position_s:.1f} s"
+        if len(errors) == len(links):
+            raise errors[0]
 
-    def _frames(self, container: InputContainer, stream: av.AudioStream) -> Iterator[av.AudioFrame]:
-        # A bad packet counts only if audio follows it: tags at the end of a sound file also fail to decode.
-        failure, decoder = None, decoder_for(self.file, stream)
+    def _link_blocks(self, container: InputContainer) -> Iterator[tuple[int, Array]]:
+        stream, link_start_s = choose_track(container, self.track), self.position_s
+        if not link_start_s:
+            self._read_header(container, stream)
+        if not stream.codec_context and self.track is not None and self.audio.track_count > 1:
+            raise RecordingError("bad_track", f"audio track {self.track} is in a codec that cannot be decoded")
+        reader = BlockReader(container, stream, decoder_for(self.file, stream), self.checkpoint)
+        timeline = Timeline(float(stream.time_base or 0), player_start_s(container, stream), self.fills_gaps)
         try:
-            for packet in container.demux(stream):
-                self.checkpoint()
-                try:
-                    frames = decoder.decode(packet)
-                except av.FFmpegError as error:
-                    # Files that are joined end to end keep their tags between them.
-                    failure = failure if _TAG.search(bytes(packet)) else error.strerror
-                    continue
-                if frames and failure:
-                    self.audio.damage["damaged_audio"] = f"some packets could not be decoded ({failure})"
-                yield from frames
-        except (av.FFmpegError, IndexError) as error:
-            self.audio.damage["damaged_audio"] = f"decoding stopped early ({error})"
+            yield from timeline.fill(reader)
+        finally:  # The excerpt may end first.
+            self.frame_count += reader.frame_count
+            self.failed_packet_count += reader.failed_packet_count
+            self.stated_s = self.stated_s and self.stated_s + timeline.lead_s
+            self.gaps += [
+                (link_start_s + start_s, length_s)
+                for start_s, length_s in timeline.gaps
+                if start_s + length_s > timeline.lead_s + _START_UP_S
+            ]
+            if reader.first_error and link_start_s + reader.first_error[0] < self.excerpt.end_s:
+                self.audio.damage["damaged_audio"] = reader.first_error[1]
 
-    def _gapless(self, frames: Iterator[av.AudioFrame], start_s: float | None) -> Iterator[av.AudioFrame]:
-        """Silence stands in for lost packets and for a late start, so that the notes after them keep their times."""
-        due_s = None
-        for index, frame in enumerate(frames):
-            time_s, rate, missing_s = frame.time, frame.sample_rate, 0.0
-            frame.pts = None
-            if time_s is not None and start_s is not None and not index:
-                missing_s = self.lead_s = time_s - start_s if time_s - start_s > PROMPT_S else 0
-            elif self.fills_gaps and time_s is not None and due_s is not None and time_s - due_s > _LONGEST_JITTER_S:
-                missing_s = time_s - due_s
-                self.audio.damage["damaged_audio"] = f"{missing_s:.1f} s are missing at {due_s:.1f} s"
-            missing = round(missing_s * rate)
-            for start in range(0, missing, _BLOCK_SAMPLES):
-                yield _silence_like(frame, min(_BLOCK_SAMPLES, missing - start))
-            due_s = None if time_s is None else time_s + frame.samples / rate
-            yield frame
+    def _read_header(self, container: InputContainer, stream: av.AudioStream) -> None:
+        numbers = {each.index: number for number, each in enumerate(container.streams.audio, 1)}
+        self.audio.track, self.audio.track_count = numbers[stream.index], len(numbers)
+        self.other_tracks = [numbers[each.index] for each in ranked_tracks(container)[1:] if each.codec_context]
+        self.audio.chapters = chapters_of(container)
+        if not sample_chunk(self.file).is_open_ended:
+            self.stated_s = truncation.stated_duration_s(self.file, container, stream)
+        if self.stated_s and self.stated_s * _FEWEST_BYTES_PER_S < os.fstat(self.file.fileno()).st_size:
+            self._check_length(min(self.stated_s, self.excerpt.end_s) - self.excerpt.start_s)
 
     def _check_length(self, duration_s: float) -> None:
         if duration_s > self.max_duration_s:
             raise too_long(self.max_duration_s)
 
-    def _check_ending(self, stated_s: float | None) -> None:
+    def _report_gaps(self) -> None:
+        first_s, last_s = self.excerpt
+        gaps = [(start_s, length_s) for start_s, length_s in self.gaps if first_s - length_s < start_s < last_s]
+        missing_s = sum(length_s for _, length_s in gaps)
+        if missing_s > _NEGLIGIBLE_GAPS_S:
+            where = "at" if len(gaps) == 1 else f"in {len(gaps):,} gaps, the first at"
+            self.audio.damage["damaged_audio"] = f"{missing_s:.2f} s are missing {where} {gaps[0][0]:.1f} s"
+
+    def _check_ending(self) -> None:
         damage, ends = self.audio.damage, f"the audio ends at {self.position_s:.1f} s"
-        if truncation.falls_short(self.position_s, stated_s):
-            damage["truncated"] = f"{ends} of a stated {stated_s:.1f} s"
+        if sample_chunk(self.file).is_followed_by_a_file:
+            damage["truncated"] = "another file is joined on after this one's samples, and was not read"
+        elif truncation.falls_short(self.position_s, self.stated_s):
+            damage["truncated"] = f"{ends} of a stated {self.stated_s:.1f} s"
         elif truncation.lacks_its_end(self.file):
             damage["truncated"] = f"{ends}, where the file is cut short"
         if not self.position_s:
             raise RecordingError("no_samples", "; ".join(["no audio could be decoded", *damage.values()]))
         if not len(self.audio.waveform) and self.excerpt.start_s:
             raise RecordingError("bad_range", f"{ends}, before the start at {self.excerpt.start_s:g} s")
-
-
-def _joined(frames: Iterator[av.AudioFrame]) -> Iterator[av.AudioFrame]:
-    """Converting a codec's small frames one by one costs more than decoding them."""
-    fifo = av.AudioFifo()
-    for frame in frames:
-        fifo.write(frame)
-        while fifo.samples >= _BLOCK_SAMPLES and (block := fifo.read(_BLOCK_SAMPLES)):
-            yield block
-    if fifo.samples and (rest := fifo.read()):
-        yield rest
-
-
-def _silence_like(frame: av.AudioFrame, samples: int) -> av.AudioFrame:
-    silence = av.AudioFrame(format=frame.format.name, layout=frame.layout, samples=samples)
-    silence.sample_rate, silence.time_base = frame.sample_rate, frame.time_base
-    for plane in silence.planes:
-        plane.update((b"\x80" if frame.format.name.startswith("u8") else b"\0") * plane.buffer_size)
-    return silence

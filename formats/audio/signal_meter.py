@@ -5,10 +5,15 @@ import numpy as np
 from formats.performance import Array
 
 _FFT_SIZE = 2048
+_WINDOW = np.blackman(_FFT_SIZE)
+# The spectrum is sampled, and the peak updated, once in this many samples.
+_STEP = 1 << 15
 _BANDWIDTH_FLOOR_DB = 80
 
 
 class SignalMeter:
+    """Accumulates the peak (1 is full scale), clipping, bandwidth and channel covariance of a recording."""
+
     def __init__(self) -> None:
         self.peak = 0.0
         self._flat_top_samples = 0
@@ -17,33 +22,37 @@ class SignalMeter:
         self._spectrum: dict[int, Array] = {}
 
     def add(self, block: Array, rate: int) -> None:
-        """Take in a [samples, channels] block."""
-        channels = np.ascontiguousarray(block.T)
+        """Add a [samples, channels] block whose sample rate is `rate` Hz."""
+        channels = block.T if block.strides[0] == block.itemsize else np.ascontiguousarray(block.T)
         count = len(channels)
-        covariance = np.einsum("it,jt->ij", channels, channels).astype(np.float64)
-        self._covariance[count] = self._covariance.get(count, 0) + covariance
         self._samples += block.size
+        if count > 1:
+            covariance = np.einsum("it,jt->ij", channels, channels).astype(np.float64)
+            self._covariance[count] = self._covariance.get(count, 0) + covariance
+        steps = [channels[:, start : start + _STEP] for start in range(0, len(block), _STEP)]
+        for step in steps:
+            self._add_peak(step)
+        if excerpts := [step[:, -_FFT_SIZE:] for step in steps if step.shape[1] >= _FFT_SIZE]:
+            spectra = np.fft.rfft(np.concatenate(excerpts) * _WINDOW)
+            self._spectrum[rate] = self._spectrum.get(rate, 0) + (spectra.real**2 + spectra.imag**2).sum(axis=0)
 
-        magnitude = np.abs(channels)
-        peak = float(magnitude.max())
+    def _add_peak(self, channels: Array) -> None:
+        peak = max(float(channels.max()), -float(channels.min()))
         if peak > self.peak * 1.02:
             self._flat_top_samples = 0
         self.peak = max(self.peak, peak)
         if peak > 0.98 * self.peak:
-            top = magnitude > 0.98 * self.peak
+            top = np.abs(channels) > 0.98 * self.peak
             self._flat_top_samples += int(np.count_nonzero(top[:, 1:] & top[:, :-1]))
-
-        if len(block) >= _FFT_SIZE:
-            power = np.abs(np.fft.rfft(channels[:, -_FFT_SIZE:] * np.blackman(_FFT_SIZE))) ** 2
-            self._spectrum[rate] = self._spectrum.get(rate, 0) + power.sum(axis=0)
 
     @property
     def clipped_share(self) -> float:
-        """Samples in runs at the recording's own peak, so clipping shows even if the level was lowered later."""
+        """The fraction of samples in runs at the recording's own peak, which shows clipping at any level."""
         return self._flat_top_samples / max(self._samples, 1)
 
     @property
     def bandwidth_hz(self) -> float | None:
+        """The highest frequency within 80 dB of the strongest one, or None for silence."""
         edges = [
             np.flatnonzero(power >= power.max() * 10 ** (-_BANDWIDTH_FLOOR_DB / 10))[-1] * rate / _FFT_SIZE
             for rate, power in self._spectrum.items()

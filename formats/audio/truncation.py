@@ -1,4 +1,4 @@
-"""Whether a media file ends before its own headers say it should. Decoders mostly stop without a word."""
+"""Detect media files that end before their headers say they should. Decoders seldom report it."""
 
 import os
 import struct
@@ -7,10 +7,10 @@ from typing import IO
 import av
 from av.container import InputContainer
 
-from formats.audio.chunks import UNKNOWN_SIZE_FROM, read_at
+from formats.audio import ogg
+from formats.audio.chunks import UNKNOWN_SIZE_FROM, id3_size, read_at
 
 _TOLERANCE_S = 0.25
-_OGG_PAGE_LIMIT = 65_307
 _ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
 # FFmpeg's length for these is a guess, or the last timestamp of a stream that may have begun long before.
 _NO_STATED_LENGTH = ("aac", "ac3", "eac3", "mpeg", "mpegts", "ogg")
@@ -19,7 +19,7 @@ _ONE_STATED_LENGTH = ("asf", "rm")
 
 
 def stated_duration_s(file: IO[bytes], container: InputContainer, stream: av.AudioStream) -> float | None:
-    """The audio's length, where the container states it rather than guessing from the bit rate."""
+    """The stream's duration in seconds as the container states it, or None where FFmpeg only estimates it."""
     name = container.format.name
     if name in _NO_STATED_LENGTH or (name == "mp3" and not _has_mp3_frame_count(file)):
         return None
@@ -36,11 +36,12 @@ def stated_duration_s(file: IO[bytes], container: InputContainer, stream: av.Aud
 
 
 def falls_short(decoded_s: float, stated_s: float | None) -> bool:
+    """Whether the decoded duration is clearly less than the stated one. Both are in seconds."""
     return stated_s is not None and decoded_s < stated_s - _TOLERANCE_S
 
 
 def lacks_its_end(file: IO[bytes]) -> bool:
-    """For containers whose length FFmpeg works out from whatever bytes are there, or cannot tell."""
+    """Whether the file's own structure shows that it is cut short. For containers that state no duration."""
     size = file.seek(0, os.SEEK_END)
     head = read_at(file, 0, 4096).ljust(32, b"\0")
     if head[:4] in (b"RIFF", b"RIFX", b"FORM"):
@@ -56,12 +57,7 @@ def lacks_its_end(file: IO[bytes]) -> bool:
         # The index at its end is not needed for the sound.
         return not is_broadcast and size < 0.98 * int.from_bytes(properties[24:32], "little")
     if head[:4] == b"OggS":
-        tail = read_at(file, max(0, size - _OGG_PAGE_LIMIT), _OGG_PAGE_LIMIT)
-        page = tail[tail.rfind(b"OggS\0") :]
-        if len(page) < 27:
-            return True
-        closes_stream, segments = page[5] & 4, page[26]
-        return not closes_stream or len(page) < 27 + segments + sum(page[27 : 27 + segments])
+        return ogg.is_cut_short(file, range(size))
     return False
 
 
@@ -76,7 +72,5 @@ def _caf_is_cut(file: IO[bytes], file_size: int) -> bool:
 
 
 def _has_mp3_frame_count(file: IO[bytes]) -> bool:
-    head = read_at(file, 0, 10)
-    tag_size = sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:]))) if head[:3] == b"ID3" else 0
-    first_frame = read_at(file, tag_size, 256)
+    first_frame = read_at(file, id3_size(file), 256)
     return any(mark in first_frame for mark in (b"Xing", b"Info", b"VBRI"))

@@ -1,0 +1,111 @@
+"""Insert silence where a stream's timestamps show that audio is missing, so that later notes keep their times.
+
+A frame's offset is its timestamp minus the audio decoded before it. Rounding and jitter move the offset up and down.
+Lost packets raise it for good.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from formats.audio.blocks import BLOCK_SAMPLES, Block
+from formats.audio.containers import PROMPT_S
+from formats.performance import Array
+
+# Just under Opus's shortest packet.
+_SMALLEST_GAP_S = 0.002
+# The offset must stay raised for this long.
+_WINDOW_S = 1.0
+_LARGEST_JITTER_S = 0.1
+
+
+@dataclass
+class Timeline:
+    """The timing of one stream.
+
+    `tick_s` is the resolution of its timestamps. `start_s` is the timestamp at which a player starts, or None to start
+    at the first frame. Without `fills_gaps`, only a late start is filled.
+    """
+
+    tick_s: float
+    start_s: float | None = None
+    fills_gaps: bool = True
+    lead_s: float = field(default=0.0, init=False)
+    """The silence before the first frame."""
+    gaps: list[tuple[float, float]] = field(default_factory=list, init=False)
+    """The start and the duration of each gap, in seconds of the output."""
+    _filled_offset_s: float | None = field(default=None, init=False)
+    _filled_s: float = field(default=0.0, init=False)
+
+    def fill(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Array]]:
+        """Yield (rate, [channels, samples]) for the blocks and for the silence between their frames."""
+        previous: Block | None = None
+        block_start_s = 0.0
+        pending: list[tuple[float, float]] = []
+        for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
+            assert block is not None
+            pending += self._find_gaps(previous, block, following)
+            rate, (channels, length), done = block.rate, block.samples.shape, 0
+            while pending and (index := round((pending[0][0] - block_start_s) * rate)) < length:
+                if index > done:
+                    yield rate, block.samples[:, done:index]
+                    done = index
+                missing = round(pending.pop(0)[1] * rate)
+                for start in range(0, missing, BLOCK_SAMPLES):
+                    yield rate, np.zeros((channels, min(BLOCK_SAMPLES, missing - start)), np.float32)
+            yield rate, block.samples[:, done:]
+            previous = block
+            block_start_s += length / rate
+
+    def _find_gaps(self, previous: Block | None, block: Block, following: Block | None) -> list[tuple[float, float]]:
+        """The position in the decoded audio and the duration of each gap before one of the block's frames."""
+        found: list[tuple[float, float]] = []
+        if not len(block.offsets_s):
+            return found
+        if self._filled_offset_s is None:
+            self._filled_offset_s = float(block.offsets_s[0])
+            if self.start_s is not None and self._filled_offset_s - self.start_s > PROMPT_S:
+                self.lead_s = self._filled_s = self._filled_offset_s - self.start_s
+                found.append((0.0, self.lead_s))
+        if not self.fills_gaps:
+            return found
+        nearby = [each for each in (previous, block, following) if each]
+        positions = np.concatenate([each.positions_s for each in nearby])
+        offsets = np.concatenate([each.offsets_s for each in nearby])
+        first = len(previous.offsets_s) if previous else 0
+        steps = np.diff(offsets, prepend=offsets[0] if first else self._filled_offset_s)
+        steps = steps[first : first + len(block.offsets_s)]
+        rounding_s = max(_SMALLEST_GAP_S, 1.01 * self.tick_s)
+        for index in first + np.flatnonzero((steps > rounding_s) | (steps < -_LARGEST_JITTER_S)):
+            if missing_s := self._missing_before(int(index), positions, offsets, rounding_s):
+                found.append((float(positions[index]), missing_s))
+                self.gaps.append((float(positions[index]) + self._filled_s, missing_s))
+                self._filled_s += missing_s
+        return found
+
+    def _missing_before(self, index: int, positions: Array, offsets: Array, rounding_s: float) -> float:
+        """The seconds to insert before a frame whose timestamp jumps.
+
+        They are measured from the last gap that was filled, so that rounding errors do not add up.
+        """
+        assert self._filled_offset_s is not None
+        start, stop = np.searchsorted(positions, [positions[index] - _WINDOW_S, positions[index] + _WINDOW_S])
+        ahead = offsets[index:stop]
+        if ahead.max() < self._filled_offset_s - _LARGEST_JITTER_S:
+            # The clock was reset, as where two streams are joined.
+            self._filled_offset_s = float(ahead[0])
+            return 0.0
+        missing_s = float(ahead.min()) - self._filled_offset_s
+        if missing_s <= rounding_s:
+            return 0.0
+        around = offsets[start:stop]
+        jitter_s = float((np.maximum.accumulate(around) - around).max())
+        if stop == len(positions):
+            # Near the end, too few frames follow for their minimum to be free of jitter.
+            jitter_s *= 2
+        if missing_s <= min(rounding_s + jitter_s, _LARGEST_JITTER_S):
+            return 0.0
+        self._filled_offset_s += missing_s
+        return missing_s
