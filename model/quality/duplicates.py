@@ -1,40 +1,44 @@
 """Find recordings of the same performance from their notes, without comparing all pairs.
 
-A landmark is a hash of one key and the gaps between four of its strikes, with the time of the first. Encoding,
-level and trimming leave the gaps alone. Another performance shares a few by chance, but not at one time offset.
+A landmark is a hash of one pitch and the intervals between four of its onsets, with the time of the first. Encoding,
+level and trimming do not change them. Another performance shares a few by chance, but not at one time offset.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from formats.performance import Array, Notes
+from model.quality.hash_search import OWNER_BITS, HashIndex, byte_lengths, lowest_connected, neighbour_pairs
 
 _LANDMARKS_KEPT = 160
 _GAP_STEP_S = 0.025
 _SAME_OFFSET_MS = 25
-_FEWEST_VOTES = 8
+_MIN_VOTES = 8
 # The agreeing landmarks must span this much of the longer recording's, or one is merely a part of the other.
-_LEAST_SPAN = 0.4
-_LEAST_AGREEMENT = 0.12
+_MIN_SPAN = 0.4
+_MIN_AGREEMENT = 0.12
 # Each landmark is paired with only this many equal ones, which keeps a thousand copies of a piece linear.
 _NEIGHBOURS = 12
-FEWEST_SHARED = _FEWEST_VOTES // 2
-# A hash has 40 bits, which leaves these for the number of its recording.
-OWNER_BITS = 24
+FEWEST_SHARED = _MIN_VOTES // 2
+_LANDMARK_BYTES = 16
+_PAIRS_PER_BATCH = 1024
 
 
 class Recording(NamedTuple):
+    """A recording's id, its duration in seconds and the result of `landmarks`."""
+
     id: str
     duration_s: float
     landmarks: list[int]
 
 
 def landmarks(notes: Notes) -> list[int]:
-    """The smallest hashes and their times in ms, interleaved. Two copies keep much the same ones."""
+    """The notes' 160 smallest hashes and their times in ms, as [hash, time, hash, time, ...].
+
+    Keeping the smallest makes two copies of a performance keep mostly the same ones.
+    """
     order = np.lexsort((notes.onset, notes.pitch))
     pitch, onset = notes.pitch[order], notes.onset[order]
     first = np.flatnonzero(pitch[3:] == pitch[:-3])
@@ -49,49 +53,80 @@ def landmarks(notes: Notes) -> list[int]:
     return flat
 
 
+def find_originals(fingerprints: Iterable[tuple[Array, list[bytes]]], count: int) -> Array:
+    """For each of `count` recordings, the lowest number among the recordings of the same performance.
+
+    Number the recordings from 0, with the preferred originals first. `fingerprints` yields batches in any order: the
+    recordings' numbers, and their `landmarks` as little-endian int64 bytes.
+    """
+    with HashIndex(count, _LANDMARKS_KEPT) as index:
+        for owners, batch in fingerprints:
+            sizes, data = byte_lengths(batch), b"".join(batch)
+            index.add(owners, sizes, data, np.frombuffer(data, "<u8")[::2], sizes // _LANDMARK_BYTES)
+        lower, higher, _ = index.candidates(FEWEST_SHARED, _NEIGHBOURS)
+        is_same = np.zeros(len(lower), bool)
+        for start in range(0, len(lower), _PAIRS_PER_BATCH):
+            pairs = slice(start, start + _PAIRS_PER_BATCH)
+            is_same[pairs] = _are_same_performance(index.read(lower[pairs]), index.read(higher[pairs]))
+    return lowest_connected(count, [(lower[is_same], higher[is_same])])
+
+
 def find_duplicates(recordings: Sequence[Recording]) -> dict[str, str]:
-    """For each duplicate, the id of the longest recording of its performance."""
+    """Map the id of each duplicate to the id of the longest recording of the same performance."""
     ranked = sorted(recordings, key=lambda recording: (-round(recording.duration_s), recording.id))
-    marks = [np.array(recording.landmarks, np.int64).reshape(-1, 2) for recording in ranked]
-    links = [(one, other) for one, other in _candidates(marks) if is_same_performance(marks[one], marks[other])]
-    originals: dict[int, str] = {}
-    found = {}
-    for recording, group in zip(ranked, connected_groups(len(ranked), links), strict=True):
-        if originals.setdefault(group, recording.id) != recording.id:
-            found[recording.id] = originals[group]
-    return found
-
-
-def connected_groups(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
-    """A group number for each of `count` items."""
-    pairs = np.array(list(links), int).reshape(-1, 2)
-    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
-    return list(connected_components(graph, directed=False)[1].tolist())
-
-
-def sharing_pairs(marks: Array) -> Iterator[Array]:
-    """From sorted numbers that each hold a hash and its owner, numbers that each hold two owners of one hash."""
-    bits = np.uint64(OWNER_BITS)
-    hashes, owners = marks >> bits, marks & np.uint64((1 << OWNER_BITS) - 1)
-    first = np.flatnonzero(hashes[1:] == hashes[:-1])
-    for distance in range(1, _NEIGHBOURS + 1):
-        first = first[first + distance < len(marks)]
-        first = first[hashes[first + distance] == hashes[first]]
-        yield owners[first] << bits | owners[first + distance]
-
-
-def _candidates(marks: Sequence[Array]) -> list[tuple[int, int]]:
-    """Pairs of recordings that share several hashes."""
-    owned = [own[:, 0].astype(np.uint64) << np.uint64(OWNER_BITS) | np.uint64(rank) for rank, own in enumerate(marks)]
-    shared = sharing_pairs(np.sort(np.concatenate([np.zeros(0, np.uint64), *owned])))
-    pairs, votes = np.unique(np.concatenate(list(shared)), return_counts=True)
-    return [divmod(pair, 1 << OWNER_BITS) for pair in pairs[votes >= FEWEST_SHARED].tolist()]
+    fingerprints = [np.array(recording.landmarks, "<i8").tobytes() for recording in ranked]
+    originals = find_originals([(np.arange(len(ranked)), fingerprints)], len(ranked))
+    return {ranked[rank].id: ranked[first].id for rank, first in enumerate(originals) if first != rank}
 
 
 def is_same_performance(one: Array, other: Array) -> bool:
-    _, ours, theirs = np.intersect1d(one[:, 0], other[:, 0], assume_unique=True, return_indices=True)
-    offsets = one[ours, 1] - other[theirs, 1]
-    times = one[ours, 1][np.abs(offsets - np.median(offsets)) <= _SAME_OFFSET_MS]
-    if len(times) < max(_FEWEST_VOTES, _LEAST_AGREEMENT * min(len(one), len(other))):
-        return False
-    return bool(np.ptp(times) >= _LEAST_SPAN * max(np.ptp(one[:, 1]), np.ptp(other[:, 1])))
+    """Whether two recordings' landmarks, each as rows of (hash, time in ms), are of the same performance."""
+    return bool(_are_same_performance([one.astype("<i8").tobytes()], [other.astype("<i8").tobytes()])[0])
+
+
+def connected_groups(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
+    """A group number from 0 for each of `count` items. Items that a link joins have the same number."""
+    pairs = np.array(list(links), np.int64).reshape(-1, 2)
+    return list(np.unique(lowest_connected(count, [(pairs[:, 0], pairs[:, 1])]), return_inverse=True)[1].tolist())
+
+
+def sharing_pairs(marks: Array) -> Iterator[Array]:
+    """`hash_search.neighbour_pairs` of the sorted postings `marks`, with this search's number of neighbours."""
+    return neighbour_pairs(marks, _NEIGHBOURS)
+
+
+def _are_same_performance(ones: Sequence[bytes], others: Sequence[bytes]) -> Array:
+    """For each pair of fingerprints, whether enough shared landmarks agree on one time offset."""
+    count = len(ones)
+    our_pairs, our_keys, our_times = _unpack(ones)
+    their_pairs, their_keys, their_times = _unpack(others)
+    _, ours, theirs = np.intersect1d(our_keys, their_keys, return_indices=True)
+    pairs, times = our_pairs[ours], our_times[ours]
+    offsets = times - their_times[theirs]
+
+    shared = np.bincount(pairs, minlength=count)[pairs]
+    firsts = np.searchsorted(pairs, pairs)
+    ordered = offsets[np.lexsort((offsets, pairs))]
+    medians = (ordered[firsts + (shared - 1) // 2] + ordered[firsts + shared // 2]) / 2
+    agrees = np.abs(offsets - medians) <= _SAME_OFFSET_MS
+
+    fewer = np.minimum(byte_lengths(ones), byte_lengths(others)) // _LANDMARK_BYTES
+    has_votes = np.bincount(pairs[agrees], minlength=count) >= np.maximum(_MIN_VOTES, _MIN_AGREEMENT * fewer)
+    longer = np.maximum(_spans(our_pairs, our_times, count), _spans(their_pairs, their_times, count))
+    is_same: Array = has_votes & (_spans(pairs[agrees], times[agrees], count) >= _MIN_SPAN * longer)
+    return is_same
+
+
+def _unpack(fingerprints: Sequence[bytes]) -> tuple[Array, Array, Array]:
+    """For each landmark: its fingerprint's number, that number joined to its hash, and its time in ms."""
+    hashes, times = np.frombuffer(b"".join(fingerprints), "<i8").reshape(-1, 2).T
+    numbers = np.repeat(np.arange(len(fingerprints)), byte_lengths(fingerprints) // _LANDMARK_BYTES)
+    return numbers, numbers << (64 - OWNER_BITS) | hashes, times
+
+
+def _spans(groups: Array, times: Array, count: int) -> Array:
+    """The last time minus the first in each of `count` groups, or 0. `groups` is sorted."""
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    spans = np.zeros(count, np.int64)
+    spans[groups[starts]] = np.maximum.reduceat(times, starts) - np.minimum.reduceat(times, starts)
+    return spans
