@@ -17,11 +17,12 @@ PEDAL_SCHEMA = pa.schema([*_TIMES, ("confidence", pa.float32())])
 
 
 def midi_path(recording_id: str) -> str:
+    """The path of a recording's MIDI file within its corpus."""
     return f"midi/{recording_id}.mid"
 
 
 def recording_files(recording_id: str, performance: Performance) -> dict[str, bytes]:
-    """Each of a recording's outputs, by its path in the corpus."""
+    """The bytes of a recording's MIDI, notes and pedals files, keyed by their paths within the corpus."""
     files = {midi_path(recording_id): midi_bytes(performance)}
     for kind, table in event_tables(recording_id, performance).items():
         files[f"{kind}/{recording_id}.parquet"] = parquet_bytes(table, store_schema=False)
@@ -29,6 +30,7 @@ def recording_files(recording_id: str, performance: Performance) -> dict[str, by
 
 
 def event_tables(recording_id: str, performance: Performance) -> dict[str, pa.Table]:
+    """A recording's tables, keyed by `notes` and `pedals`. Times are in seconds."""
     note_schema = BOTH_ENDS_SCHEMA if isinstance(performance.notes, NotesWithBothEnds) else NOTE_SCHEMA
     return {
         "notes": _events_table(recording_id, performance.notes, note_schema),
@@ -37,22 +39,32 @@ def event_tables(recording_id: str, performance: Performance) -> dict[str, pa.Ta
 
 
 def read_recording(recording_id: str, read: Callable[[str], bytes | None]) -> Performance | None:
-    """From a recording's two tables; None if either is missing or damaged."""
+    """Load a recording's notes and pedals. `read` returns the bytes at a path in the corpus, or None.
+
+    Returns None if either file is missing or damaged.
+    """
     try:
         notes, pedals = (
-            pq.ParquetFile(pa.BufferReader(read(f"{kind}/{recording_id}.parquet") or b"")).read().columns[1:]
+            pq.ParquetFile(pa.BufferReader(read(f"{kind}/{recording_id}.parquet") or b"")).read()
             for kind in ("notes", "pedals")
         )
     except (OSError, pa.ArrowException):
         return None
-    found = Notes.of(*notes[:5])
-    if notes[5:]:
-        order = np.lexsort((notes[2], notes[0]))
-        found = NotesWithBothEnds.ending(found, found.offset, *(np.asarray(end)[order] for end in notes[5:]))
-    return Performance(found, Pedals.of(*pedals))
+    return performance_from_tables(notes, pedals)
+
+
+def performance_from_tables(notes: pa.Table, pedals: pa.Table) -> Performance:
+    """The inverse of `event_tables`: one recording's performance from its two tables."""
+    columns = notes.columns[1:]
+    found = Notes.of(*columns[:5])
+    if columns[5:]:
+        order = np.lexsort((notes["pitch"], notes["onset"]))
+        found = NotesWithBothEnds.ending(found, found.offset, *(np.asarray(end)[order] for end in columns[5:]))
+    return Performance(found, Pedals.of(*pedals.columns[1:]))
 
 
 def parquet_bytes(table: pa.Table, **options: Any) -> bytes:
+    """`table` as a Parquet file. `options` go to `pyarrow.parquet.write_table`."""
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, **options)
     return bytes(sink.getvalue())
