@@ -12,6 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import av
+
 from benchmarks.measuring import example_audio
 from formats.audio.decoding import decode_audio, read_samples
 from formats.audio.media_files import media_files
@@ -76,45 +78,88 @@ def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
     return timed(lambda: [done for job in jobs for done in batcher.add(job)] + list(batcher.flush()))
 
 
-def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, float]:
-    """The whole command, less the time to load the model: plan, Beam, quality, files, metadata and report."""
-    from pipelines import launch
-    from pipelines.transcribe_corpus import main
+class _Command:
+    """`transcribe`, run in this process. It is warmed up, and loads its model only once."""
 
-    loaded: list[Any] = []
-    settle_model = launch.settle_model
+    def __init__(self, name: str, scratch: Path, *flags: str) -> None:
+        from pipelines import launch
 
-    def settle_once(*arguments: Any) -> Any:
-        loaded[:] = loaded or [settle_model(*arguments)]
-        return loaded[0]
+        self._flags, self._scratch = ["--model", name, *flags], scratch
+        loaded: list[Any] = []
+        settle_model = launch.settle_model
 
-    def run(source: object, output: str, *more: str) -> None:
+        def settle_once(*arguments: Any) -> Any:
+            loaded[:] = loaded or [settle_model(*arguments)]
+            return loaded[0]
+
+        launch.settle_model = settle_once  # type: ignore[assignment]
+        write_audio(scratch / "warm.mp3", example_audio(3))
+        self.run(scratch / "warm.mp3", "warm")
+
+    def run(self, source: object, output: str, *more: str) -> None:
+        from pipelines.transcribe_corpus import main
+
         with contextlib.redirect_stdout(io.StringIO()):
-            status = main(
-                ["--manifest", str(source), "--output", str(scratch / output), "--model", name, *flags, *more]
-            )
+            status = main(["--manifest", str(source), "--output", str(self._scratch / output), *self._flags, *more])
         if status:
             raise RuntimeError(f"the run ended with status {status}")
 
-    launch.settle_model = settle_once  # type: ignore[assignment]
-    write_audio(scratch / "warm.mp3", example_audio(3))
-    run(scratch / "warm.mp3", "warm")
+    def time(self, source: object, output: str, kept_as: str = "") -> dict[str, float]:
+        seconds = timed(lambda: self.run(source, output))
+        if kept := os.environ.get(KEEP_MIDI_IN):
+            shutil.copytree(self._scratch / output / "midi", Path(kept, kept_as), dirs_exist_ok=True)
+        return seconds
+
+
+def pipeline(manifest: str, name: str, scratch: Path, *flags: str) -> dict[str, float]:
+    """Time the whole command, less loading the model: plan, Beam, quality, files, metadata and report."""
+    command = _Command(name, scratch, *flags)
     if manifest.endswith(".txt"):
         # Loading yt-dlp is start-up too.
-        run(manifest, "warm", "--end_index", "1")
-    seconds = timed(lambda: run(manifest, "timed"))
-    if kept := os.environ.get(KEEP_MIDI_IN):
-        shutil.copytree(scratch / "timed/midi", kept, dirs_exist_ok=True)
-    return seconds
+        command.run(manifest, "warm-download", "--end_index", "1")
+    return command.time(manifest, "timed")
+
+
+def workloads(folder: str, name: str, scratch: Path, *subfolders: str) -> dict[str, dict[str, float]]:
+    """Time the whole command on each subfolder. `host` holds copies of one file, whose network outputs are replayed."""
+    command = _Command(name, scratch)
+    results = {each: command.time(Path(folder, each), each, each) for each in subfolders if each != "host"}
+    if "host" in subfolders:
+        paths = recordings(str(Path(folder, "host")))
+        _replay_network()
+        command.run(paths[0], "recorded")
+        results["host"] = command.time(paths[0].parent, "host", "host")
+        results["pyav"] = timed(lambda: list(map(_decode_only, paths)))
+    return results
+
+
+def _replay_network() -> None:
+    """From now on, run the network only on the first segment with each index."""
+    from model.inference.runner import NetworkRunner
+
+    run, recorded = NetworkRunner.run, {}
+
+    def replay(runner: NetworkRunner, segments: Any) -> Any:
+        if new := [segment for segment in segments if segment.index not in recorded]:
+            recorded.update(zip((segment.index for segment in new), run(runner, new), strict=True))
+        return [recorded[segment.index] for segment in segments]
+
+    NetworkRunner.run = replay  # type: ignore[method-assign,assignment]
+
+
+def _decode_only(path: Path) -> int:
+    with av.open(str(path)) as container:
+        return sum(frame.samples for frame in container.decode(audio=0))
 
 
 if __name__ == "__main__":
     kind, source, weights, *rest = sys.argv[1:]
-    contestants: dict[str, Callable[..., dict[str, float]]] = {
+    contestants: dict[str, Callable[..., object]] = {
         "reference": reference,
         "transkun": transkun,
         "bare": bare,
         "pipeline": pipeline,
+        "workloads": workloads,
     }
     with tempfile.TemporaryDirectory() as folder:
         print("\n" + json.dumps(contestants[kind](source, weights, Path(folder), *rest)))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,16 @@ def example_audio(seconds: float) -> Array:
 
 
 def run_module(module: str, *arguments: object, **environment: str) -> dict[str, Any]:
-    """Run it in a new process. The result has `wall_s`, `cpu_s`, `peak_mb`, and any JSON that it printed last."""
+    """Run a module with `run_python`."""
+    return run_python(["-m", module, *arguments], environment)
+
+
+def run_python(arguments: Sequence[object], environment: dict[str, str]) -> dict[str, Any]:
+    """Run Python in a new process. The result has `wall_s`, `cpu_s`, `peak_mb`, and any JSON that it printed last."""
     started, peak, cpu_s = time.perf_counter(), 0, 0.0
     with tempfile.TemporaryFile("w+") as output:
         child = psutil.Popen(
-            [sys.executable, "-m", module, *map(str, arguments)],
+            [sys.executable, *map(str, arguments)],
             stdout=output,
             stderr=subprocess.STDOUT,
             cwd=ROOT,

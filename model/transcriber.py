@@ -7,13 +7,15 @@ from typing import cast
 import torch
 from torch import nn
 
+from model.compact.network import CompactNetwork
+from model.compact.runner import CompactRunner
 from model.core.spec import DecodingSettings, ModelSpec
 from model.inference.batching import Batcher, SegmentBatcher
 from model.inference.interface import Transcriber
 from model.inference.runner import NetworkRunner
 from model.paper.network import PaperNetwork
 
-_COMPACT_SEGMENT_BYTES = 100 << 20
+_OTHER_SEGMENT_BYTES = 100 << 20
 
 
 class NetworkTranscriber(Transcriber):
@@ -34,8 +36,10 @@ class NetworkTranscriber(Transcriber):
 
             self.gives_notes, self.gives_pedal = "note" in network, "pedal" in network
             self.runner = FastPaperRunner(network, device, dtype, spec.decoding.pedal_onset_threshold is not None)
+        elif isinstance(network, CompactNetwork):
+            self.runner = CompactRunner(network, device, dtype)
         else:
-            self.runner = NetworkRunner(network, device, dtype, _COMPACT_SEGMENT_BYTES)
+            self.runner = NetworkRunner(network, device, dtype, _OTHER_SEGMENT_BYTES)
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
         geometry = replace(self.geometry, margin_frames=round(self.overlap_s * self.geometry.frame_rate / 2))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -12,8 +12,8 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from model.core.spec import DecodingSettings
 from model.inference.batching import Batcher, Job
-from model.quality.agreement import SecondOpinionBatcher, agreement_measures
-from model.quality.confidence import confidence_statistics
+from model.quality.agreement import SecondOpinionBatcher
+from transforms.assess import transcribed
 from transforms.fetch.fetcher import Fetcher
 from transforms.finished import FinishedWork
 from transforms.prepare import Prepared, Preparer
@@ -21,7 +21,7 @@ from transforms.shared_model import SharedModel
 from transforms.work import activity
 from transforms.work.counters import NAMESPACE
 from transforms.work.options import FetchOptions
-from transforms.work.task import Outcome, Task, failure
+from transforms.work.task import Outcome, Task
 
 # If no recording is ready within this, the model runs its part-filled batch rather than idle.
 _PATIENCE_S = 0.05
@@ -35,7 +35,7 @@ class TranscriptionStream:
         self._ahead, self._time_limit_s = prepare.options.fetch_threads, prepare.options.time_limit_s
         self._threads = ThreadPoolExecutor(self._ahead, "fetch")
         self._preparing: list[Future[Prepared | None]] = []
-        self._in_model: dict[Job, Outcome] = {}
+        self._in_model: dict[Job, Prepared] = {}
 
     def push(self, task: Task) -> Iterator[Outcome]:
         self._preparing.append(self._threads.submit(self._prepare_if_needed, task))
@@ -68,19 +68,14 @@ class TranscriptionStream:
             activity.Stopwatch(self._time_limit_s).check(prepared.spent_s + job.inference_s)
 
         job = Job(waveform, on_progress)
-        self._in_model[job] = outcome
+        self._in_model[job] = prepared
         yield from self._outcomes(self._batcher.add(job))
 
     def _outcomes(self, jobs: Iterable[Job]) -> Iterator[Outcome]:
         for job in jobs:
+            outcome = transcribed(self._in_model.pop(job), job)
             job.waveform.close()
-            outcome = self._in_model.pop(job)
-            if job.error:
-                yield replace(outcome, verdict=failure(job.error))
-            else:
-                notes = job.performances[0].notes
-                trust = confidence_statistics(notes, job.rejected_peaks) | agreement_measures(notes, job.second_opinion)
-                yield replace(outcome, performances=job.performances, measures=outcome.measures | trust)
+            yield outcome
 
 
 @dataclass(eq=False)

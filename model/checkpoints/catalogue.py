@@ -7,7 +7,6 @@ from pathlib import Path
 
 from formats.errors import UsageError, suggestion
 from formats.redaction import redacted
-from model.checkpoints.weights_cache import WeightsUnavailable, download_weights, paper_checkpoint
 from model.core.assets import ASSETS
 
 logger = logging.getLogger(__name__)
@@ -23,6 +22,12 @@ class LocatedModel:
 
 
 def locate(name: str) -> LocatedModel:
+    """Find the weights for one of `NAMES`, a path or a URL, and download them if need be."""
+    if name == "compact":
+        return LocatedModel(name, ASSETS / "compact.safetensors")
+    # Its HTTP client and progress bar would slow every start of the bundled model.
+    from model.checkpoints.weights_cache import WeightsUnavailable, download_weights, paper_checkpoint
+
     if name == "auto":
         try:
             return locate("paper")
@@ -31,8 +36,6 @@ def locate(name: str) -> LocatedModel:
                 "The paper's checkpoint cannot be had, so the compact model is used instead. %s", error.__cause__
             )
             return locate("compact")
-    if name == "compact":
-        return LocatedModel(name, ASSETS / "compact.safetensors")
     if name == "paper":
         return LocatedModel(name, paper_checkpoint())
     if name == "transkun":

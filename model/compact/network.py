@@ -1,11 +1,15 @@
 """The compact network: convolutions over a (time, semitone) grid that look along each note's harmonics."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from formats.performance import KEY_COUNT
 from model.compact.dynamics import DynamicsHead
 from model.compact.grid_layers import GridConv, StackShifted
+from model.compact.padding import run_lstm, zero_padding_
 from model.compact.second_pass import NoteReviser, PedalReviser
 from model.compact.touch import TouchNetwork
 from model.core.features import SemitoneSpectra
@@ -17,6 +21,17 @@ _REGISTERS = 8
 _CACHED_FRAMES = 56
 
 
+class FirstPass(NamedTuple):
+    """What the convolutions and LSTMs hand to the second pass."""
+
+    grid: Tensor
+    """Features of each key, [batch, frames, 88, width]."""
+    context: Tensor
+    """Features of the whole keyboard, [batch, frames, 128]."""
+    note_logits: Tensor
+    """Onset, offset, frame and velocity, [batch, 4, frames, 88]."""
+
+
 class HarmonicBlock(nn.Module):
     def __init__(self, width: int, shifts: tuple[int, ...], dilation: int) -> None:
         super().__init__()
@@ -25,14 +40,15 @@ class HarmonicBlock(nn.Module):
         self.across_pitch = GridConv(16 * len(shifts), width, gain=0.5)
         self.across_time = GridConv(width, width, frames=3, dilation=dilation, gain=0.5)
 
-    def forward(self, grid: Tensor) -> Tensor:
+    def forward(self, grid: Tensor, is_valid: Tensor | None = None) -> Tensor:
+        """Update a [batch, width, frames, rows] grid. `is_valid` is [batch, frames], and false on padding."""
         if grid.device.type == "cpu" and not torch.is_grad_enabled():
             # The same sum in place, in pieces whose stacks stay in cache.
             for piece in grid.split(_CACHED_FRAMES, dim=2):
                 piece.add_(self._from_related_keys(piece)).relu_()
         else:
             grid = self._from_related_keys(grid).add_(grid).relu_()
-        return self.across_time(grid).add_(grid).relu_()
+        return self.across_time(zero_padding_(grid, is_valid)).add_(grid).relu_()
 
     def _from_related_keys(self, grid: Tensor) -> Tensor:
         return self.across_pitch(StackShifted.apply(self.project(grid), self.shifts))
@@ -43,6 +59,9 @@ class CompactNetwork(nn.Module):
 
     It has no normalisation layers: batches of three or four clips would give them noisy statistics.
     """
+
+    compiled_first_pass: Callable[[Tensor], FirstPass] | None = None
+    """If set, it runs in place of `first_pass`. See `model.compact.fast`."""
 
     def __init__(
         self, width: int = 48, second_pass: bool = False, dynamics: bool = False, touch_stretch: float | None = None
@@ -79,34 +98,57 @@ class CompactNetwork(nn.Module):
             self.note_head.bias.copy_(torch.tensor([-5.0, -5.0, -3.0, 0.0]))
             self.pedal_head.bias.copy_(torch.tensor([-3.0, -3.0, 0.0]))
 
-    def forward(self, waveform: Tensor) -> dict[str, Tensor]:
-        spectra = self.features(waveform)
-        grid = self.stem(spectra).add_(self.row_bias.permute(0, 3, 1, 2)).relu_()
-        keys = self.blocks(grid).permute(0, 2, 3, 1)[:, :, :KEY_COUNT]
-        batch, frames, _, width = keys.shape
+    def forward(self, waveform: Tensor, sample_counts: Tensor | None = None) -> dict[str, Tensor]:
+        """Map [batch, samples] at 16 kHz to logits by name, each [batch, frames, 88 or 1].
 
-        registers = keys.unflatten(2, (_REGISTERS, -1)).mean(3).flatten(2)
-        context, _ = self.whole_piano(self.summarise(registers).relu_())
-        keys = keys + self.broadcast(context)[:, :, None]
-
-        history, _ = self.per_key(keys.transpose(0, 1).reshape(frames, -1, width))
-        history = history.view(frames, batch, KEY_COUNT, -1).transpose(0, 1).contiguous()
-        grid = self.merge(history.permute(0, 3, 1, 2)).add_(keys.permute(0, 3, 1, 2)).relu_()
-
-        onset, offset, frame, velocity = self.note_head(grid).unbind(1)
+        `sample_counts` gives the true length of each zero-padded row. It needs `padding.with_masked_lstms`.
+        """
+        spectra, is_valid = self.features(waveform), None
+        if sample_counts is not None:
+            centres = torch.arange(spectra.shape[2], device=spectra.device) * SemitoneSpectra.HOP
+            is_valid = centres <= sample_counts[:, None]
+        if self.compiled_first_pass and is_valid is None:
+            grid, context, note_logits = self.compiled_first_pass(spectra)
+        else:
+            grid, context, note_logits = self.first_pass(zero_padding_(spectra, is_valid), is_valid)
+        onset, offset, frame, velocity = note_logits.unbind(1)
         pedal, extras = self.pedal_head(context), {}
         if self.second_pass:
             # The first pass has a loss of its own, since it alone chooses what the second looks at.
             extras = {"draft_onset": onset} if self.training else {}
-            spectra, grid = spectra.permute(0, 2, 3, 1), grid.permute(0, 2, 3, 1)
-            onset, velocity, candidates = self.revise_notes.revise(spectra, grid, onset, velocity)
+            spectra = spectra.permute(0, 2, 3, 1)
+            onset, velocity, candidates = self.revise_notes.revise(spectra, grid, onset, velocity, is_valid)
             if self.dynamics:
                 dynamics = self.dynamics(candidates.features, candidates.height)
-                extras["dynamics"] = dynamics[:, None].expand(-1, frames, -1).to(onset.dtype)
+                extras["dynamics"] = dynamics[:, None].expand(-1, onset.shape[1], -1).to(onset.dtype)
             if self.touch:
                 extras |= self.touch(spectra, candidates, onset, velocity)
-            pedal = self.revise_pedal(spectra, context, grid, torch.cat([onset, offset, frame], dim=2), pedal)
+            rolls = torch.cat([onset, offset, frame], dim=2)
+            pedal = self.revise_pedal(spectra, context, grid, rolls, pedal, is_valid)
         outputs = {"onset": onset, "offset": offset, "frame": frame, "velocity": velocity}
         return (
             outputs | dict(zip(("pedal_onset", "pedal_offset", "pedal_frame"), pedal.split(1, 2), strict=True)) | extras
         )
+
+    def first_pass(self, spectra: Tensor, is_valid: Tensor | None = None) -> FirstPass:
+        """Run the convolutions and LSTMs on [batch, 9, frames, 99] spectra."""
+        grid = self.stem(spectra).add_(self.row_bias.permute(0, 3, 1, 2)).relu_()
+        for block in self.blocks:
+            grid = block(grid, is_valid)
+        keys = grid.permute(0, 2, 3, 1)[:, :, :KEY_COUNT]
+        batch, frames, _, width = keys.shape
+
+        context = run_lstm(self.whole_piano, self.register_summary(keys), is_valid)
+        keys = keys + self.broadcast(context)[:, :, None]
+
+        is_key_valid = None if is_valid is None else is_valid.T[..., None].expand(-1, -1, KEY_COUNT).flatten(1)
+        history = run_lstm(self.per_key, keys.transpose(0, 1).reshape(frames, -1, width), is_key_valid)
+        history = history.view(frames, batch, KEY_COUNT, -1).transpose(0, 1).contiguous()
+        grid = self.merge(history.permute(0, 3, 1, 2)).add_(keys.permute(0, 3, 1, 2)).relu_()
+        zero_padding_(grid, is_valid)
+        return FirstPass(grid.permute(0, 2, 3, 1), context, self.note_head(grid))
+
+    def register_summary(self, keys: Tensor) -> Tensor:
+        """Pool [batch, frames, 88, width] over each register of the keyboard, to [batch, frames, 96]."""
+        summary: Tensor = self.summarise(keys.unflatten(2, (_REGISTERS, -1)).mean(3).flatten(2)).relu_()
+        return summary

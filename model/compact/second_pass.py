@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from formats.performance import KEY_COUNT
+from model.compact.padding import run_lstm
 from model.core.features import SemitoneSpectra
 
 _CANDIDATES_PER_FRAME = 0.8
@@ -88,9 +89,20 @@ class NoteReviser(nn.Module):
         return self.revise(spectra, grid, onset, velocity)[:2]
 
     def revise(
-        self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor
+        self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor, is_valid: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Candidates]:
-        height, frame, key = _highest_peaks(onset.detach().float())
+        """As `forward`, and also return the candidates. `is_valid` is [batch, frames], and false on padding."""
+        heights = onset.detach().float()
+        if is_valid is not None:
+            heights = heights.masked_fill(~is_valid[..., None], -torch.inf)
+        height, frame, key = _highest_peaks(heights)
+        # Low-probability candidates get a negative attention bias, so their number does not matter.
+        salience = functional.logsigmoid(height.clamp(min=-10) + 1.5)
+        if is_valid is not None:
+            # A shorter segment has fewer candidates.
+            counts = (is_valid.sum(1, keepdim=True) * _CANDIDATES_PER_FRAME).long().clamp(min=1)
+            is_surplus = torch.arange(height.shape[1], device=height.device) >= counts
+            height, salience = (each.masked_fill(is_surplus, -torch.inf) for each in (height, salience))
         description = [
             self.partials(spectra, frame, key),
             self.attack(grid, frame, key),
@@ -98,8 +110,7 @@ class NoteReviser(nn.Module):
             height[..., None].clamp(min=-10) / 2,
         ]
         notes = self.describe(torch.cat(description, dim=2)) + self.key_bias[0, key]
-        # Unlikely candidates are hardly heard by the others, so their number does not matter.
-        bias = self.relations(frame, key) + functional.logsigmoid(height.clamp(min=-10) + 1.5)[:, None, None]
+        bias = self.relations(frame, key) + salience[:, None, None]
         for layer in self.layers:
             notes = layer(notes, bias)
 
@@ -158,24 +169,36 @@ class PedalReviser(nn.Module):
         self.history = nn.LSTM(128, 64, num_layers=2, batch_first=True, bidirectional=True)
         self.head = _silent_linear(256, 3)
 
-    def forward(self, spectra: Tensor, context: Tensor, grid: Tensor, rolls: Tensor, pedal: Tensor) -> Tensor:
+    def forward(
+        self,
+        spectra: Tensor,
+        context: Tensor,
+        grid: Tensor,
+        rolls: Tensor,
+        pedal: Tensor,
+        is_valid: Tensor | None = None,
+    ) -> Tensor:
         """`rolls` are the onset, offset and frame logits side by side."""
         sounding = rolls.detach().sigmoid()
         # Each register's keys, weighted once by whether they sound and once by whether they stop.
         weights = sounding[..., KEY_COUNT:].unflatten(2, (2, _REGISTERS, -1)).transpose(2, 3)
         registers = weights @ grid.unflatten(2, (_REGISTERS, -1))
-        evidence = [context, registers.flatten(2) / 2, 2 * sounding, _floor(spectra)]
+        evidence = [context, registers.flatten(2) / 2, 2 * sounding, _floor(spectra, is_valid)]
         described = self.describe(torch.cat(evidence, dim=2)).relu()
-        history, _ = self.history(described)
+        history = run_lstm(self.history, described, is_valid)
         revised: Tensor = pedal + self.head(torch.cat([described, history], dim=2))
         return revised
 
 
-def _floor(spectra: Tensor) -> Tensor:
+def _floor(spectra: Tensor, is_valid: Tensor | None) -> Tensor:
     """The level between the partials, which open strings raise: against its own mean, and against the partials."""
     bands = spectra.reshape(*spectra.shape[:2], _FLOOR_BANDS, -1, len(SemitoneSpectra.WINDOWS))
     floor = bands.amin(3)
-    return torch.cat([floor - floor.mean(1, keepdim=True), bands.mean(3) - floor], dim=2).flatten(2)
+    mean = floor.mean(1, keepdim=True)
+    if is_valid is not None:
+        # The padding is zero.
+        mean = mean / is_valid.float().mean(1)[:, None, None, None]
+    return torch.cat([floor - mean, bands.mean(3) - floor], dim=2).flatten(2)
 
 
 def _silent_linear(inputs: int, outputs: int) -> nn.Linear:

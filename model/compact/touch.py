@@ -1,5 +1,7 @@
 """How hard keys were struck, judged from the spectra of their notes rather than from the recording's level."""
 
+import functools
+
 import torch
 from torch import Tensor, nn
 
@@ -49,10 +51,13 @@ class TouchNetwork(nn.Module):
     def _velocities(self, spectra: Tensor, frame: Tensor, key: Tensor, weight: Tensor) -> Tensor:
         """[batch, notes], on the scale of 0 to 1. `weight` is how far each candidate counts as a note."""
         rows = spectra.unflatten(3, (SemitoneSpectra.BINS_PER_ROW, _WINDOWS))
+        # On a CPU this is several times as fast as a reduction over so short an axis.
+        loudest = functools.reduce(torch.maximum, rows.unbind(3))
+        quietest = functools.reduce(torch.minimum, rows[..., 1].unbind(3))
         # The two shorter windows, in which an attack is not smeared.
         bands = spectra.reshape(*spectra.shape[:2], _BANDS, -1, _WINDOWS)[..., 1:]
         description = [
-            self.partials(torch.cat([rows.amax(3), rows[..., 1].amin(3, keepdim=True)], dim=3), frame, key),
+            self.partials(torch.cat([loudest, quietest[..., None]], dim=3), frame, key),
             self.attack(torch.cat([bands.mean(3), bands.amin(3)], dim=3).flatten(2)[:, :, None], frame, 0 * key),
             _company(frame, key, weight),
             torch.cos(key[..., None] * torch.arange(1, _REGISTER_TERMS + 1, device=key.device) * torch.pi / KEY_COUNT),

@@ -1,5 +1,6 @@
 """Choose the device, and set this process up for fast tensor work."""
 
+import contextlib
 import ctypes
 import functools
 import gc
@@ -7,9 +8,8 @@ import logging
 import os
 import platform
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 _RESULT = TypeVar("_RESULT")
 # Dataflow mounts the GPU driver here, where an image other than ours may not look for it.
 _DATAFLOW_DRIVER = "/usr/local/nvidia/lib64/libcuda.so.1"
+_allocator_guards: list[None] = []
 _changing_threads = threading.Lock()
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -81,7 +82,7 @@ def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
     return pool
 
 
-def preserved_random_state() -> AbstractContextManager[None]:
+def preserved_random_state() -> contextlib.AbstractContextManager[None]:
     """Restore torch's random generator on exit. Building a network draws from it, which would upset a caller's seed."""
     return torch.random.fork_rng(devices=[], device_type="cpu")
 
@@ -101,9 +102,22 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=core_pool.cache_clear)
 
 
+@contextlib.contextmanager
+def allocator_unchanged() -> Iterator[None]:
+    """Make `reuse_freed_memory` do nothing meanwhile, for a pipeline that runs inside a user's own process."""
+    _allocator_guards.append(None)
+    try:
+        yield
+    finally:
+        _allocator_guards.pop()
+
+
 def reuse_freed_memory() -> None:
-    """By default glibc returns each large tensor to the kernel, and the next one faults its pages in again."""
-    if platform.libc_ver()[0] == "glibc":
+    """Make glibc keep freed memory, for the rest of the process. This cannot be undone.
+
+    By default it returns each large tensor to the kernel, and the next one faults its pages in again.
+    """
+    if platform.libc_ver()[0] == "glibc" and not _allocator_guards:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 1 << 30)
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)

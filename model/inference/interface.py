@@ -71,17 +71,28 @@ class Transcriber(abc.ABC):
         return AdjustingBatcher(batcher, self.correct_tuning, self.convert_offsets)
 
     def transcribe(
-        self, audio: str | os.PathLike[str] | bytes | IO[bytes] | ArrayLike, sample_rate: int = SAMPLE_RATE
+        self,
+        audio: str | os.PathLike[str] | bytes | IO[bytes] | ArrayLike | Waveform,
+        sample_rate: int = SAMPLE_RATE,
+        *,
+        on_progress: Callable[[float], None] | None = None,
     ) -> Performance:
-        """Transcribe a media file (its path, its bytes, or open), samples at `sample_rate`, or (samples, rate)."""
-        waveform = self._waveform(audio, sample_rate)
+        """Return the notes and pedal presses of one recording.
+
+        `audio` is a media file (its path, its bytes, or open), samples at `sample_rate` Hz, (samples, rate), or a
+        `Waveform`. After each segment but the last, `on_progress` is called with the seconds of audio that it covered.
+        """
+        job = Job(self._waveform(audio, sample_rate))
+        job.on_progress = on_progress or job.on_progress
         batcher = self.batcher()
-        (job,) = [*batcher.add(Job(waveform)), *batcher.flush()]
+        (job,) = [*batcher.add(job), *batcher.flush()]
         if job.error:
             raise job.error
         return job.performances[0]
 
     def _waveform(self, audio: Any, sample_rate: int) -> Waveform:
+        if isinstance(audio, Waveform):
+            return audio.at_rate(self.sample_rate)
         if isinstance(audio, str | os.PathLike):
             decoded, name = decode_audio(audio, rate=self.sample_rate), audio
         elif isinstance(audio, bytes | bytearray | memoryview) or hasattr(audio, "read"):

@@ -92,8 +92,12 @@ class NetworkRunner:
         return [kept[segment] for segment in segments]
 
     def upload(self, segments: Sequence[Segment]) -> Tensor:
-        batch = torch.empty(len(segments), len(segments[0].samples), pin_memory=self.device.type == "cuda")
-        np.stack([segment.samples for segment in segments], out=batch.numpy())
+        """Return the samples on the device as [batch, samples], with shorter segments padded with zeros."""
+        longest = max(len(segment.samples) for segment in segments)
+        batch = torch.empty(len(segments), longest, pin_memory=self.device.type == "cuda")
+        for row, segment in zip(batch.numpy(), segments, strict=True):
+            row[: len(segment.samples)] = segment.samples
+            row[len(segment.samples) :] = 0
         return batch.to(self.device, non_blocking=self.device.type == "cuda")
 
     def download(self, logits: Mapping[str, Tensor], segments: Sequence[Segment]) -> list[Activations]:

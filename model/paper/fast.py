@@ -20,12 +20,15 @@ from model.paper.network import Branch, BranchedNetwork, PaperNetwork
 
 _ITEM = TypeVar("_ITEM")
 _RESULT = TypeVar("_RESULT")
+_Images = dict[BranchedNetwork, Tensor]
 
 _FRAMES = 1001
 _STFT_REACH = -(-LogMel.WINDOW // 2 // LogMel.HOP)
 # Frames this near to an end of a segment depend on where it was cut.
 _EDGE = _STFT_REACH + REACH
-_SEGMENT_BYTES = 150 << 20
+_SEGMENT_BYTES = 200 << 20
+# A joined batch is rounded up to this many frames, which bounds the number of shapes that cuDNN plans for.
+_JOINED_STEP = 64
 # Each segment in a batch takes some 50 MB, and twice as many would be only a few percent faster.
 _CPU_BATCH = 6
 # More than this are convolved in two halves, which halves the largest tensors.
@@ -63,9 +66,28 @@ class FastPaperRunner(NetworkRunner):
                     del part.branches[name]
 
     def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        """Return each segment's outputs for its kept frames, as probabilities by name."""
         log_mel = self._features(segments)
         images = {part: part.normalised(log_mel)[:, 0] for part in self._parts}
+        run_branches = self._branches_on_cpu if self.device.type == "cpu" else self._branches_on_gpu
+        raw = run_branches(images, segments)
+        finished = self._map(
+            lambda part: part.conditioned({name: raw[name] for name in part.branches if name in raw}), self._parts[:1]
+        )
+        return self.download(raw | finished[0], segments)
 
+    def _branches_on_gpu(self, images: _Images, segments: Sequence[Segment]) -> dict[str, Tensor]:
+        """Each branch's logits, from one pass of its convolutions over the whole batch."""
+        sources, positions = (indices.to(self.device) for indices in _joined_layout(segments))
+        is_frame, sources = sources >= 0, sources.clamp(min=0)
+        raw = {}
+        for name, (part, branch, convolutions) in self._branches.items():
+            embedded = convolutions(images[part].flatten(0, 1)[sources], is_frame)
+            raw[name] = branch.head(embedded[positions.T].transpose(0, 1))
+        return raw
+
+    def _branches_on_cpu(self, images: _Images, segments: Sequence[Segment]) -> dict[str, Tensor]:
+        """Each branch's logits, with its convolutions run on one segment at a time, which stays in cache."""
         handed_on = [segment.memo.get(segment.index) for segment in segments]
         follows = [row > 0 and _follows(segments[row - 1], segment) for row, segment in enumerate(segments)]
         shares = [
@@ -99,20 +121,16 @@ class FastPaperRunner(NetworkRunner):
         names = list(self._branches)
         raw: dict[str, Tensor] = {}
         # A branch's embeddings are large, so only as many are alive as there are cores to run their recurrent layers.
-        at_once = self.cores if self.device.type == "cpu" else 1
-        for group in (names[start : start + at_once] for start in range(0, len(names), at_once)):
+        for group in (names[start : start + self.cores] for start in range(0, len(names), self.cores)):
             for name in group:
-                embeddings[name] = log_mel.new_empty(_FRAMES, len(segments), Branch.EMBEDDING, dtype=self.dtype)
+                embeddings[name] = torch.empty(_FRAMES, len(segments), Branch.EMBEDDING, dtype=self.dtype)
             self._map(convolve, itertools.product(group, range(len(segments))))
             raw.update(zip(group, self._map(branch_logits, group), strict=True))
         for segment, overlap in zip(segments, overlaps, strict=True):
             segment.memo.clear()
             if overlap:
                 segment.memo[segment.index + 1] = overlap
-        finished = self._map(
-            lambda part: part.conditioned({name: raw[name] for name in part.branches if name in raw}), self._parts[:1]
-        )
-        return self.download(raw | finished[0], segments)
+        return raw
 
     def _features(self, segments: Sequence[Segment]) -> Tensor:
         features = self._parts[0].features
@@ -133,6 +151,29 @@ class FastPaperRunner(NetworkRunner):
 
 def _follows(earlier: Segment, segment: Segment) -> bool:
     return earlier.memo is segment.memo and earlier.index + 1 == segment.index
+
+
+def _joined_layout(segments: Sequence[Segment]) -> tuple[Tensor, Tensor]:
+    """Join all the frames that a batch needs convolved into one sequence.
+
+    Returns the sequence as indices into the batch's flattened frames, with -1 for the gaps between pieces, and the
+    position in it of each segment's embedding, as [batch, frames].
+    """
+    sources: list[int] = []
+
+    def append(piece: Tensor) -> Tensor:
+        start = len(sources)
+        sources.extend([*piece[:, 0].tolist(), -1])
+        return torch.arange(start, start + len(piece))[:, None]
+
+    positions: list[Tensor] = []
+    for row, segment in enumerate(segments):
+        shares = segment.stride < _FRAMES - 2 * _EDGE and row > 0 and _follows(segments[row - 1], segment)
+        indices = torch.arange(row * _FRAMES, (row + 1) * _FRAMES)[:, None]
+        head, tail = _own_frames(indices, segment.sounding, shares, append, segment.stride)
+        shared = [positions[-1][segment.stride + _EDGE : -_EDGE]] if shares else []
+        positions.append(torch.cat([head, *shared, tail]))
+    return torch.tensor(sources + [-1] * (-len(sources) % _JOINED_STEP)), torch.stack(positions)[..., 0]
 
 
 def _own_frames(

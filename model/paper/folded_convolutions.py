@@ -33,11 +33,15 @@ class FoldedConvolutions:
         # The blocks give bins, then channels; the plain network flattens the other way round.
         self._embed = weight.unflatten(1, (blocks[-1].conv2.out_channels, -1)).mT.flatten(1).to(dtype), bias.to(dtype)
 
-    def __call__(self, frames: Tensor) -> Tensor:
-        """[frames, mel bins] to [frames, 768]."""
+    def __call__(self, frames: Tensor, is_frame: Tensor | None = None) -> Tensor:
+        """Map [frames, mel bins] to [frames, 768].
+
+        Off the CPU, several pieces can be joined along time. `is_frame` is then false on the gaps between them, which
+        every layer sees as zero padding.
+        """
         image = frames[..., None]
         for block in self._blocks:
-            image = block(image)
+            image = block(image, is_frame) if isinstance(block, _DirectBlock) else block(image)
         return functional.linear(image.flatten(1), *self._embed).relu_()
 
 
@@ -49,9 +53,11 @@ class _DirectBlock:
             (weight.to(dtype, memory_format=torch.channels_last), bias.to(dtype)) for weight, bias in (first, second)
         ]
 
-    def __call__(self, image: Tensor) -> Tensor:
+    def __call__(self, image: Tensor, is_frame: Tensor | None) -> Tensor:
         image = image[None].permute(0, 3, 1, 2)
         for weight, bias in self._layers:
+            if is_frame is not None:
+                image.mul_(is_frame[:, None])
             image = functional.conv2d(image, weight, bias, padding=1).relu_()
         return functional.avg_pool2d(image, (1, 2))[0].permute(1, 2, 0)
 

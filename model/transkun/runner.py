@@ -12,10 +12,10 @@ from model.core.features import FilterBank
 from model.inference.runner import Activations, NetworkRunner
 from model.inference.segments import Segment
 from model.transkun.backbone import Backbone
+from model.transkun.viterbi import best_interval_ends
 
 _SEGMENT_BYTES = 600 << 20
 _CACHED_FRAMES = 16
-_STARTS_AT_ONCE = 64
 
 
 class TranskunRunner(NetworkRunner):
@@ -40,9 +40,10 @@ class TranskunRunner(NetworkRunner):
     def activations(self, segments: Sequence[Segment]) -> list[Activations]:
         image = self.features(self.upload(segments))
         tokens = self._backbone(image)
+        paths = self._best_paths(tokens.flatten(0, 1), image.shape[2])
+        # This waits for the device, so it comes after all the work is queued.
         if not tokens.isfinite().all():
             raise FloatingPointError("the network's output is not finite")
-        paths = self._best_paths(tokens.flatten(0, 1), image.shape[2])
         outputs = tokens, *(path.unflatten(0, tokens.shape[:2]) for path in paths)
         arrays = zip(*(output.cpu().numpy() for output in outputs), strict=True)
         return [dict(zip(("tokens", "leads_to", "is_instant"), own, strict=True)) for own in arrays]
@@ -61,24 +62,14 @@ class TranskunRunner(NetworkRunner):
         return torch.cat(mels, 2).div_(self._floor).log1p_().div_(-math.log(self._floor))
 
     def _best_paths(self, tokens: Tensor, frames: int) -> tuple[Tensor, Tensor]:
-        """Viterbi from the last frame back. Scores are made for a few starts at a time, and only for later ends."""
+        """`leads_to` and `is_instant`, from [tracks, steps, width] tokens."""
         tokens = tokens.to(self.dtype)
         starts, ends, terms = (
             functional.linear(tokens, weight).view(len(tokens), -1, len(bias))[:, :frames].add(bias)
             for weight, bias in self._maps
         )
         end_terms, instants = terms.unbind(2)
-        gains, place = instants.clamp(min=0), torch.arange(frames, device=tokens.device)
-        best, leads_to = gains.clone(), torch.zeros_like(gains, dtype=torch.long)
-        for first in reversed(range(0, frames - 1, _STARTS_AT_ONCE)):
-            last = min(first + _STARTS_AT_ONCE, frames - 1)
-            scores = torch.baddbmm(end_terms[:, None, first:], starts[:, first:last], ends[:, first:].mT)
-            scores *= place[first:] - place[first:last, None]
-            for start in reversed(range(first, last)):
-                total, end = (scores[:, start - first, start - first + 1 :] + best[:, start + 1 :]).max(1)
-                leads_to[:, start] = (end + start + 1) * (total > best[:, start + 1])
-                best[:, start] += torch.maximum(total, best[:, start + 1])
-        return leads_to.short(), instants > 0
+        return best_interval_ends(starts, ends, end_terms, instants.clamp(min=0)).short(), instants > 0
 
 
 def _score_maps(network: Any, dtype: torch.dtype) -> list[tuple[Tensor, Tensor]]:

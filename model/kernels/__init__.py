@@ -1,0 +1,1 @@
+"""Convolution and LSTM kernels for x86 CPUs, compiled with llvmlite when a model is loaded."""

@@ -1,0 +1,128 @@
+"""A convolution with arbitrary taps on a [frames, rows, channels] grid, fused with its bias, residual and ReLU.
+
+Each tap is read where it lies, so nothing is padded or stacked, and taps that fall outside the rows cost nothing.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from model.kernels.compiler import FLOAT, FLOATS, INT, INTS, FunctionBuilder, Value, vector_lanes
+
+# The sums for a tile of frames by a panel of output channels stay in registers.
+_PANEL = 16
+_TILE_FRAMES = {8: 6, 16: 10}
+
+
+class Convolution:
+    """A zero-padded convolution for float32 inference on the CPU. With one tap it is a linear layer."""
+
+    def __init__(self, weight: Tensor, bias: Tensor, taps: Sequence[tuple[int, int]] = ((0, 0),)) -> None:
+        """`weight` is [outputs, taps x inputs]. Each tap is the (frame, row) offset of the cell that it reads."""
+        self._outputs, self._inputs = len(weight), weight.shape[1] // len(taps)
+        padding = -self._outputs % _PANEL
+        panels = functional.pad(weight.detach().float(), (0, 0, 0, padding)).view(-1, _PANEL, len(taps), self._inputs)
+        self._weight = panels.permute(0, 2, 3, 1).contiguous()
+        self._bias = functional.pad(bias.detach().float().view(self._outputs), (0, padding))
+        self._taps = torch.tensor(taps, dtype=torch.int64).view(len(taps), 2)
+        self._zeros = self._bias.new_zeros(max(self._inputs, len(self._bias)))
+        self._kernel = _compile(_TILE_FRAMES[vector_lanes()])
+
+    def __call__(
+        self, grid: Tensor, residual: Tensor | None = None, relu: bool = False, rows: int | None = None
+    ) -> Tensor:
+        """Map [frames, rows, inputs] to [frames, rows, outputs].
+
+        `residual` is broadcast to the output and added before the ReLU. With `rows`, only the first rows are computed.
+        """
+        if grid.dim() != 3 or grid.shape[2] != self._inputs or not grid.numel():
+            raise ValueError(f"expected [frames, rows, {self._inputs}], got {list(grid.shape)}")
+        output = self._bias.new_empty(len(grid), rows or grid.shape[1], len(self._bias))
+        if residual is None:
+            residual = self._zeros[: len(self._bias)]
+        elif len(self._bias) > self._outputs:
+            residual = functional.pad(residual, (0, len(self._bias) - self._outputs))
+        grid, residual = _readable(grid), _readable(residual.expand_as(output))
+        self._kernel(
+            grid=grid,
+            grid_frame_stride=grid.stride(0),
+            grid_row_stride=grid.stride(1),
+            grid_rows=grid.shape[1],
+            inputs=self._inputs,
+            residual=residual,
+            residual_frame_stride=residual.stride(0),
+            residual_row_stride=residual.stride(1),
+            output=output,
+            frames=output.shape[0],
+            rows=output.shape[1],
+            outputs=output.shape[2],
+            weight=self._weight,
+            bias=self._bias,
+            taps=self._taps,
+            tap_count=len(self._taps),
+            zeros=self._zeros,
+            floor=0.0 if relu else -math.inf,
+        )
+        return output[..., : self._outputs]
+
+
+def _readable(tensor: Tensor) -> Tensor:
+    """The kernel follows raw pointers, so anything else would read the wrong memory."""
+    if not tensor.is_cpu or tensor.dtype != torch.float32:
+        raise ValueError(f"expected float32 on the CPU, got {tensor.dtype} on {tensor.device}")
+    return tensor if tensor.stride(2) == 1 else tensor.contiguous()
+
+
+@functools.cache
+def _compile(tile_frames: int) -> Callable[..., None]:
+    pointers = ("grid", "residual", "output", "weight", "bias", "zeros")
+    strides = ("grid_frame_stride", "grid_row_stride", "residual_frame_stride", "residual_row_stride")
+    sizes = ("grid_rows", "inputs", "frames", "rows", "outputs", "tap_count")
+    code = FunctionBuilder(
+        _PANEL, **dict.fromkeys(pointers, FLOATS), **dict.fromkeys(strides + sizes, INT), taps=INTS, floor=FLOAT
+    )
+    given = code.arguments
+    last_frame = code.offset(given["frames"], -1)
+    with code.loop(given["frames"], tile_frames) as first_frame:
+        # Beyond the end, a tile repeats the last frame.
+        frames = [code.offset(first_frame, index) for index in range(tile_frames)]
+        frames = [code.ir.select(code.is_below(frame, given["frames"]), frame, last_frame) for frame in frames]
+        with code.loop(given["outputs"], _PANEL) as panel, code.loop(given["rows"]) as row:
+            _emit_tile(code, frames, row, panel)
+    return code.compile()
+
+
+def _emit_tile(code: FunctionBuilder, frames: Sequence[Value], row: Value, panel: Value) -> None:
+    given = code.arguments
+    bias = code.load(code.at(given["bias"], panel))
+    residual = code.at(given["residual"], (row, given["residual_row_stride"]), panel)
+    sums = [
+        code.ir.fadd(bias, code.load(code.at(residual, (frame, given["residual_frame_stride"])))) for frame in frames
+    ]
+    with code.loop(given["tap_count"], carried=sums) as tap:
+        frame_shift, row_shift = (code.ir.load(code.at(given["taps"], (tap, 2), axis)) for axis in (0, 1))
+        tap_row = code.offset(row, row_shift)
+        with code.only_if(code.is_below(tap_row, given["grid_rows"]), sums):
+            cells = [_cell(code, code.offset(frame, frame_shift), tap_row) for frame in frames]
+            first_weight = code.offset((panel, given["tap_count"]), (tap, _PANEL))
+            weights = code.at(given["weight"], (first_weight, given["inputs"]))
+            with code.loop(given["inputs"], carried=sums) as channel:
+                weight = code.load(code.at(weights, (channel, _PANEL)))
+                for index, cell in enumerate(cells):
+                    value = code.broadcast(code.ir.load(code.at(cell, channel)))
+                    sums[index] = code.multiply_add(value, weight, sums[index])
+    floor = code.broadcast(given["floor"])
+    for frame, total in zip(frames, sums, strict=True):
+        cell = code.offset((frame, given["rows"]), row)
+        code.store(code.at_least(total, floor), code.at(given["output"], (cell, given["outputs"]), panel))
+
+
+def _cell(code: FunctionBuilder, frame: Value, row: Value) -> Value:
+    """A pointer to a cell's channels, or to zeros before the first frame and after the last."""
+    given = code.arguments
+    cell = code.at(given["grid"], (frame, given["grid_frame_stride"]), (row, given["grid_row_stride"]))
+    return code.ir.select(code.is_below(frame, given["frames"]), cell, given["zeros"])
