@@ -13,6 +13,7 @@ from typing import Any
 import apache_beam as beam
 
 from formats.audio.excerpt import Excerpt
+from transforms.fetch.site_gate import blocking_risk
 from transforms.storage.folder import Folder
 from transforms.work.task import Task
 
@@ -26,9 +27,22 @@ def by_download(tasks: Sequence[Task]) -> list[list[Task]]:
     return list(_download_groups(tasks))
 
 
+def _in_order_of_risk(tasks: Sequence[Task]) -> Iterator[Task]:
+    """Files, then sites, then YouTube, so that a blocked site delays nothing else. One pass for each that occurs."""
+    risks, current = {0}, 0
+    while True:
+        for task in tasks:
+            risks.add(risk := blocking_risk(task.location))
+            if risk == current:
+                yield task
+        if current == max(risks):
+            return
+        current = min(risk for risk in risks if risk > current)
+
+
 def _download_groups(tasks: Sequence[Task]) -> Iterator[list[Task]]:
     places: dict[str, list[int]] | None = None
-    for task in tasks:
+    for task in _in_order_of_risk(tasks):
         if task.sharers <= 1:
             yield [task]
             continue

@@ -16,6 +16,7 @@ from formats.manifest.sources import is_local
 from formats.table.cells import clock
 from pipelines.cli.early_warning import EarlyWarning
 from transforms.fetch.fetcher import input_state
+from transforms.fetch.setup_faults import SETUP_REASON, SetupFaults
 from transforms.storage.buckets import FileState
 from transforms.storage.record_store import RecordStore
 from transforms.work import activity
@@ -45,6 +46,7 @@ class Progress(activity.Listener):
         self._shares: dict[str, tuple[float, float]] = {}
         self._count, self._failed, self._audio_s = len(tasks), 0, 0.0
         self._early = EarlyWarning()
+        self._setup_faults = SetupFaults()
         self._lock, self._over = threading.Lock(), threading.Event()
         self._poller = None
         if polled and is_shown:
@@ -84,6 +86,9 @@ class Progress(activity.Listener):
         with self._lock:
             if record.id in self._weights:
                 self._early.note(record)
+                if self._poller and record.reason == SETUP_REASON:
+                    # A remote worker's warnings stay in its own log.
+                    self._setup_faults.show_causes_in(record.detail)
                 self._failed += record.status == "failed"
                 self._advance(record.id, record.measures.get("duration_s") or 0, self._weights.pop(record.id))
                 del self._shares[record.id]

@@ -16,8 +16,10 @@ from pipelines.cli.settings import RunSettings
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
 from transforms.storage.record_store import RecordStore
+from transforms.work.options import FetchOptions
 from transforms.work.task import Task
 
+_COSTLY_PAUSE_S = 120.0
 _CLOUD_FLAG = re.compile(r"--(s3_\w+|aws_\w+|project|no_auth|impersonate_service_account|gcp_oauth_scopes?)(=|$)")
 _OUR_ERROR = re.compile(r"(?:UsageError|StorageError|WeightsUnavailable|ModelFault): (.*)")
 
@@ -63,6 +65,18 @@ class Runner(abc.ABC):
     def worker_flags(self) -> CloudFlags:
         """The cloud flags that travel with the stages."""
         return self.cloud_flags
+
+    @property
+    def is_waiting_costly(self) -> bool:
+        """Whether an idle worker wastes rented machines or a GPU."""
+        return self.is_remote
+
+    def fetch_options(self) -> FetchOptions:
+        """Return the download options for this runner's workers."""
+        options = self.settings.fetch_options()
+        if options.max_pause_s is None and self.is_waiting_costly:
+            return options.model_copy(update={"max_pause_s": _COSTLY_PAUSE_S})
+        return options
 
     def worker_store(self, store: RecordStore) -> RecordStore:
         return replace(store, folder=replace(store.folder, flags=self.worker_flags))

@@ -7,7 +7,17 @@ from pipelines.runners.base import Runner, Work
 
 
 class LocalRunner(Runner):
+    """Runs a job in this process."""
+
     is_remote = False
+
+    @property
+    def is_waiting_costly(self) -> bool:
+        if self.device != "auto":
+            return self.device == "cuda"
+        import torch
+
+        return torch.cuda.is_available()
 
     def check_settings(self) -> None:
         if self.beam_value("direct_running_mode") == "multi_processing":

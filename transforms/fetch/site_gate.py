@@ -1,4 +1,4 @@
-"""Pace the downloads from one site, and back away when it refuses them all."""
+"""Rate-limit the requests to one site, and back off when it refuses them."""
 
 import logging
 import threading
@@ -7,79 +7,114 @@ import urllib.parse
 import uuid
 
 from formats.errors import RecordingError
+from formats.manifest.sources import is_web, is_youtube
 from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
 
 logger = logging.getLogger(__name__)
 
+NOT_TRIED_REASON = "site_refusing"
+
 _YOUTUBE_INTERVAL_S = 5
 _SLOW_DOWN_AFTER = 3
 _GIVE_UP_AFTER = 12
-# A dead video here and there is usual. This many in a row is how some blocks look.
+# An occasional dead video is normal. Some blocks make every video "unavailable".
 _UNAVAILABLE_IN_A_ROW = 5
 _FIRST_PAUSE_IN_BACKOFFS = 15
 _MOST_DOUBLINGS = 6
+_BLOCK_ADVICE = "--cookies, --proxy or a longer --download_interval_s may help."
 
 
 class SiteGate:
-    """Shared by the threads of a process."""
+    """The rate limiter and circuit breaker of one site, shared by the threads of a process."""
 
     def __init__(self, site: str, options: FetchOptions) -> None:
-        self._site, self._backoff_s = site, options.backoff_s
-        usual_s = _YOUTUBE_INTERVAL_S if site.endswith("youtube.com") else 0
-        self._interval_s = usual_s if options.download_interval_s is None else options.download_interval_s
+        self._site = site
+        self._backoff_s = options.backoff_s
+        self._max_pause_s = options.max_pause_s
+        default_s = _YOUTUBE_INTERVAL_S if site.endswith("youtube.com") else 0
+        self._interval_s = default_s if options.download_interval_s is None else options.download_interval_s
         self._lock = threading.Lock()
         self._opens_at = 0.0
         self._refusals = 0
-        self._streak, self._streak_length = uuid.uuid4().hex, 0
+        self._paused_s = 0.0
+        self._paused_until = 0.0
+        self._has_announced_giving_up = False
+        self._start_streak()
 
     def enter(self, stopwatch: Stopwatch) -> None:
-        """Wait for a turn. Once a site has been given up, turns come rarely and no one waits for them."""
+        """Wait until a request may be sent.
+
+        Once the site is given up, this raises `RecordingError` instead of waiting, and lets one request through
+        after each pause.
+        """
         while True:
             with self._lock:
-                wait_s = self._opens_at - time.monotonic()
-                if wait_s <= 0:
-                    self._opens_at = time.monotonic() + max(self._interval_s, self._pause_s())
+                now = time.monotonic()
+                if now >= self._opens_at:
+                    self._opens_at = now + max(self._interval_s, self._pause_s())
                     return
-                if self._refusals >= _GIVE_UP_AFTER:
+                if self._is_given_up():
+                    self._announce_giving_up()
                     raise RecordingError(
-                        "site_refusing", f"not tried, because {self._site} refused the last {self._refusals} recordings"
+                        NOT_TRIED_REASON,
+                        f"not tried, because {self._site} refused the last {self._refusals} recordings",
                     )
-            stopwatch.pause(min(wait_s, 1))
+                wait_s = min(self._opens_at - now, 1)
+                if self._pause_s() and now + wait_s > self._paused_until:
+                    # Threads that wait at the same time count once.
+                    self._paused_s += now + wait_s - max(now, self._paused_until)
+                    self._paused_until = now + wait_s
+            stopwatch.pause(wait_s)
 
     def report_unavailable(self) -> tuple[str, bool]:
-        """Returns a name for the run of such answers that this is in, and whether that run looks like a block."""
+        """Count an "unavailable" answer. Returns the id of its streak, and whether the streak looks like a block."""
         with self._lock:
             self._streak_length += 1
-            streak, is_block = self._streak, self._streak_length >= _UNAVAILABLE_IN_A_ROW
+            streak = self._streak
+            is_block = self._streak_length >= _UNAVAILABLE_IN_A_ROW
             if is_block:
                 self._refusals = max(self._refusals, _SLOW_DOWN_AFTER - 1)
         if is_block:
             self.report(was_refused=True)
         return streak, is_block
 
-    def report(self, was_refused: bool) -> None:
-        """For a refusal or a success. Any other failure says nothing of whether the site has relented."""
+    def report(self, was_refused: bool, advice: str = _BLOCK_ADVICE) -> None:
+        """Count a refusal or a success. Other failures do not show that a block is over, and are not counted."""
         with self._lock:
             if not was_refused:
-                self._streak, self._streak_length = uuid.uuid4().hex, 0
-            if not was_refused and self._pause_s():
-                self._opens_at = time.monotonic() + self._interval_s
-            self._refusals = self._refusals + 1 if was_refused else 0
+                if self._pause_s():
+                    self._opens_at = time.monotonic() + self._interval_s
+                self._refusals = 0
+                self._has_announced_giving_up = False
+                self._start_streak()
+                return
+            self._refusals += 1
             if self._refusals < _SLOW_DOWN_AFTER:
                 return
             self._opens_at = time.monotonic() + self._pause_s()
-            plan = (
-                "Leaving its recordings for the next run"
-                if self._refusals >= _GIVE_UP_AFTER
-                else f"Slowing down: pausing {self._pause_s():.0f} s"
-            )
+            if self._is_given_up():
+                self._announce_giving_up()
+            else:
+                logger.warning(
+                    "%s has refused %d recordings in a row. Slowing down: pausing %.0f s. %s",
+                    *(self._site, self._refusals, self._pause_s(), advice),
+                )
+
+    def _start_streak(self) -> None:
+        self._streak = uuid.uuid4().hex
+        self._streak_length = 0
+
+    def _is_given_up(self) -> bool:
+        is_over_budget = self._max_pause_s is not None and self._paused_s >= self._max_pause_s
+        return self._refusals >= (_SLOW_DOWN_AFTER if is_over_budget else _GIVE_UP_AFTER)
+
+    def _announce_giving_up(self) -> None:
+        if not self._has_announced_giving_up:
+            self._has_announced_giving_up = True
             logger.warning(
-                "%s has refused %d recordings in a row. %s. --cookies, "
-                "--proxy or a longer --download_interval_s may help.",
-                self._site,
-                self._refusals,
-                plan,
+                "%s has refused %d recordings in a row. Leaving its recordings for the next run.",
+                *(self._site, self._refusals),
             )
 
     def _pause_s(self) -> float:
@@ -91,5 +126,13 @@ _gates: dict[tuple[str, FetchOptions], SiteGate] = {}
 
 
 def gate_for(url: str, options: FetchOptions) -> SiteGate:
+    """Return this process's gate for the host of `url`."""
     site = urllib.parse.urlsplit(url).netloc.rpartition("@")[2].lower()
     return _gates.setdefault((site, options), SiteGate(site, options))
+
+
+def blocking_risk(location: str) -> int:
+    """Return 0 for a file, 1 for a site and 2 for YouTube. In this order, a block delays the fewest rows."""
+    if is_youtube(location):
+        return 2
+    return 1 if is_web(location) else 0

@@ -1,4 +1,4 @@
-"""Ask a site for something through yt-dlp: in its turn, again after a passing fault, and with a reason if it fails."""
+"""Send a request to a site through yt-dlp, with rate limiting, retries and a reason code for its failure."""
 
 import contextlib
 import re
@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from formats.errors import RecordingError
 from formats.redaction import redacted
+from transforms.fetch.setup_faults import SETUP_REASON
 from transforms.fetch.site_gate import gate_for
 from transforms.fetch.ytdlp_errors import REFUSALS, RETRIED_AT_ONCE, classify
 from transforms.storage.folder import StorageError
@@ -19,18 +20,23 @@ _RESULT = TypeVar("_RESULT")
 
 
 class UnavailableError(RecordingError):
-    """`streak` names the run of such answers that it was in, so that all can be tried again if that was a block."""
+    """A bare "unavailable" answer. `streak` identifies its run of such answers, which are all retried after a block."""
 
     def __init__(self, reason: str, detail: str, streak: str = "") -> None:
         super().__init__(reason, detail)
         self.streak = streak
 
 
-def asked_patiently(
+def with_retries(
     url: str, options: FetchOptions, stopwatch: Stopwatch, ask: Callable[[], _RESULT], earlier_reason: str = ""
 ) -> _RESULT:
-    gate, attempt = gate_for(url, options), 0
+    """Return `ask()`, called at the rate that the site of `url` allows, and again after a transient error.
+
+    `earlier_reason` is how the same request failed in an earlier run. Raises `RecordingError`.
+    """
+    gate = gate_for(url, options)
     gate.enter(stopwatch)
+    attempt = 0
     while True:
         try:
             result = ask()
@@ -39,20 +45,32 @@ def asked_patiently(
                 stopwatch.pause(options.backoff_s * 2**attempt)
                 attempt += 1
                 continue
-            if error.reason in REFUSALS:
+            if error.reason == SETUP_REASON:
+                gate.report(was_refused=True, advice="See the warning above.")
+            elif error.reason in REFUSALS:
                 gate.report(was_refused=True)
-            # A resumed run asks for all the dead videos in a row, which is no sign of a block.
-            elif error.reason == "unavailable" != earlier_reason:
+            elif error.reason == "timeout" and options.max_pause_s is not None:
+                # Where waiting is limited, a silent site must not cost a time-out for every row.
+                gate.report(was_refused=True, advice="It does not answer.")
+            elif error.reason == "unavailable" and earlier_reason != "unavailable":
+                # A resumed run asks for the known dead videos in a row, so only new ones are a sign of a block.
                 streak, is_block = gate.report_unavailable()
-                detail = error.detail + " (as were the recordings before it, which suggests a block)" * is_block
-                raise UnavailableError("blocked" if is_block else error.reason, detail, streak) from None
+                if is_block:
+                    detail = f"{error.detail} (as were the recordings before it, which suggests a block)"
+                    raise UnavailableError("blocked", detail, streak) from None
+                raise UnavailableError(error.reason, error.detail, streak) from None
             raise
         gate.report(was_refused=False)
         return result
 
 
+asked_patiently = with_retries
+"""The earlier name."""
+
+
 @contextlib.contextmanager
 def explained_errors(url: str, options: FetchOptions, folder: Path) -> Iterator[None]:
+    """Turn yt-dlp's errors into `RecordingError`s without credentials. Failing to write in `folder` stops the run."""
     from yt_dlp.utils import YoutubeDLError
 
     try:

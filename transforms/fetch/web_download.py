@@ -11,7 +11,8 @@ from formats.audio.site_facts import SiteFacts
 from formats.errors import RecordingError, UsageError
 from formats.manifest.sources import is_youtube
 from formats.table.delimited import decode_text
-from transforms.fetch.site_requests import asked_patiently, explained_errors
+from transforms.fetch.setup_faults import SETUP_REASON
+from transforms.fetch.site_requests import explained_errors, with_retries
 from transforms.fetch.ytdlp_pool import YtDlpPool
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import StorageError, read_file
@@ -24,7 +25,7 @@ _COOKIE_LINE = re.compile(r"(#HttpOnly_)?[^#\t][^\t]*\t(TRUE|FALSE)\t[^\t]*\t(TR
 
 
 def read_cookies(location: str, flags: CloudFlags) -> str:
-    """Only the well-formed lines, since yt-dlp prints any other, secret and all."""
+    """Return the well-formed lines of a cookies.txt file. yt-dlp would print any other line, with its secret."""
     try:
         lines = [line for line in decode_text(read_file(location, flags)).splitlines() if _COOKIE_LINE.fullmatch(line)]
     except FileNotFoundError as error:
@@ -42,20 +43,34 @@ def read_cookies(location: str, flags: CloudFlags) -> str:
 
 @dataclass(frozen=True)
 class WebDownload:
+    """The download of `task.location`. Its methods raise `RecordingError`."""
+
     task: Task
     options: FetchOptions
     downloaders: YtDlpPool
     stopwatch: Stopwatch
 
     def into(self, folder: Path) -> Path:
+        """Download into `folder`, and return the file."""
         return self.with_facts(folder)[0]
 
     def with_facts(self, folder: Path) -> tuple[Path, SiteFacts]:
-        return asked_patiently(
+        """Download into `folder`, and return the file with the site's metadata."""
+        return with_retries(
             self.task.location, self.options, self.stopwatch, lambda: self._attempt(folder), self.task.earlier_reason
         )
 
     def _attempt(self, folder: Path) -> tuple[Path, SiteFacts]:
+        try:
+            return self._download(folder)
+        except RecordingError as error:
+            if error.reason != SETUP_REASON:
+                raise
+            # The rest of yt-dlp's message is about its own command line.
+            detail = self.downloaders.setup_faults.explain(error.detail.partition(". Use --")[0])
+            raise RecordingError(error.reason, detail) from None
+
+    def _download(self, folder: Path) -> tuple[Path, SiteFacts]:
         self.stopwatch.check()
         location = self.task.location
         with (
@@ -95,7 +110,7 @@ class WebDownload:
 
 
 def _use_safe_suffixes(info: dict[str, Any]) -> None:
-    """yt-dlp rightly refuses to write `audio.php`. The decoder goes by content, so any other name will do."""
+    """yt-dlp refuses to write `audio.php`. The decoder goes by content, so any other name will do."""
     from yt_dlp.utils import MEDIA_EXTENSIONS
 
     for described in (info, *(info.get("formats") or ())):

@@ -1,8 +1,10 @@
-"""Turn yt-dlp's messages into reason codes, and say which verdicts are certain."""
+"""Turn yt-dlp's messages into reason codes, and group the codes by how they are retried."""
 
 import re
 
-# In order: YouTube words a block on the caller much like a dead video, and a block must never count as permanent.
+from transforms.fetch.setup_faults import SETUP_REASON
+
+# The first match wins. Blocks come first: YouTube words them much like a dead video, and they are never permanent.
 _REASONS = (
     ("bot_check", r"not a bot|captcha"),
     ("rate_limited", r"http error 429|too many requests|try again later|rate.limit"),
@@ -15,7 +17,7 @@ _REASONS = (
         r"playback on certain sites|watch (this )?(video )?on youtube",
     ),
     ("geo_blocked", r"in your country|geo.?restrict|from your location|http error 451"),
-    ("private", r"private video|video is private"),
+    ("private", r"private video|(video|playlist) is private"),
     (
         "login_required",
         r"confirm your age|age.restricted|members.only|join this channel|registered users|http error 40[17]|"
@@ -30,7 +32,8 @@ _REASONS = (
     ("server_error", r"http error 5\d\d"),
     (
         "incomplete_download",
-        r"more expected|incomplete ?read|content too short|downloaded \d+ bytes, expected|did not get any data",
+        r"more expected|incomplete ?read|content too short|downloaded \d+ bytes, expected|did not get any data|"
+        r"incomplete (yt initial )?data received",
     ),
     # The page is there, so its media may be back tomorrow.
     ("media_missing", r"fragment.*not found|(got error|video data|m3u8|mpd).*http error 4(04|10)"),
@@ -40,29 +43,26 @@ _REASONS = (
     ("network", r"connection|name resolution|name or service|getaddrinfo|unreachable|ssl|proxy|transporterror"),
 )
 
+_NO_YOUTUBE_FORMAT = re.compile(r"\[youtube\] [\w-]+: (Requested format is not available|No video formats found)")
+
 RETRIED_AT_ONCE = frozenset({"rate_limited", "timeout", "server_error", "incomplete_download", "network"})
-REFUSALS = frozenset({"bot_check", "rate_limited", "forbidden", "blocked"})
-# For a download, a passing fault of the site gives these too. They are permanent once two runs agree.
-UNCERTAIN_REASONS = frozenset(
-    {
-        "unavailable",
-        "media_missing",
-        "unsupported_page",
-        "not_audio",
-        "empty_file",
-        "no_audio_stream",
-        "no_samples",
-        "too_short",
-    }
-)
+REFUSALS = frozenset({"bot_check", "rate_limited", "forbidden", "blocked", SETUP_REASON})
+# The download ended, but what it held is not a recording.
+CONTENT_REASONS = frozenset({"not_audio", "empty_file", "no_audio_stream", "no_samples", "too_short"})
+# A transient fault of the site can cause these too. They are permanent once two runs agree.
+UNCERTAIN_REASONS = CONTENT_REASONS | {"unavailable", "media_missing", "unsupported_page"}
 
 
 def classify(message: str) -> str:
-    # A URL or a file's title may hold any of the telltale words.
+    """Return the reason code for an error message of yt-dlp's."""
+    # YouTube said that the video is playable, or else the message would be its reason.
+    if _NO_YOUTUBE_FORMAT.search(message):
+        return SETUP_REASON
+    # A URL or a file's title may hold any of the patterns' words.
     words = re.sub(r"\w+://\S+", "", re.sub(r"^(ERROR: )?\[[\w:]+\] [^:]*?(?<!error): ", "", message)).lower()
     return next((reason for reason, pattern in _REASONS if re.search(pattern, words)), "download_failed")
 
 
 def reason_today(reason: str, detail: str) -> str:
-    """Records may hold `removed` for what is now told apart from it."""
+    """Return a stored reason under the current rules. Older records say `removed` for blocks and missing media too."""
     return classify(detail) if reason == "removed" and classify(detail) != "download_failed" else reason

@@ -1,16 +1,20 @@
-"""yt-dlp, set up once and used for one download after another."""
+"""A pool of configured `YoutubeDL` objects."""
 
 import contextlib
 import io
-import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from transforms.fetch.setup_faults import SetupFaults
 from transforms.work.options import FetchOptions
 
-# yt-dlp's own messages quote URLs whole, so they go nowhere; failures arrive as exceptions.
-_SILENT = logging.Logger("yt-dlp", logging.CRITICAL + 1)
+_LISTING_PARAMETERS = {
+    # By default, a page that YouTube fails to send ends a list with only a warning.
+    "extractor_args": {"youtube": {"raise_incomplete_data": ["true"]}},
+    # Saves a second request for each playlist, which would add its private and deleted videos.
+    "compat_opts": {"no-youtube-unavailable-videos"},
+}
 
 ProgressHook = Callable[[dict[str, Any]], None]
 
@@ -21,11 +25,15 @@ class YtDlpPool:
     def __init__(self, options: FetchOptions, cookies: str | None, lists: bool = False) -> None:
         """With `lists`, a link to a video in a playlist means the playlist."""
         self._options, self._cookies, self._lists = options, cookies, lists
+        self.setup_faults = SetupFaults()
         self._idle: list[tuple[Any, list[ProgressHook]]] = []
 
     @contextlib.contextmanager
     def borrow(self, folder: Path, on_progress: ProgressHook, uses_cache: bool) -> Iterator[Any]:
-        """One that has failed is dropped, so that a retry starts with new connections and cookies."""
+        """Lend a `YoutubeDL` that downloads into `folder`.
+
+        One that fails is dropped, so that a retry starts with new connections and cookies.
+        """
         try:
             downloader, hooks = self._idle.pop()
         except IndexError:
@@ -61,8 +69,10 @@ class YtDlpPool:
             "proxy": self._options.proxy,
             # A copy, because yt-dlp rewrites its cookie file.
             "cookiefile": io.StringIO(self._cookies) if self._cookies else None,
-            "logger": _SILENT,
+            "logger": self.setup_faults,
             "color": "never",
             "noprogress": True,
         }
+        if self._lists:
+            parameters |= _LISTING_PARAMETERS
         return YoutubeDL(parameters), hooks

@@ -12,6 +12,8 @@ PedalExtension = Literal["both", "reference", "none"]
 
 
 class FetchOptions(Settings):
+    """How recordings are downloaded, and the limits on them."""
+
     audio_dir: str | None = None
     """A folder that is searched for audio before downloading, and in which downloads are kept."""
     cookies: str | None = None
@@ -19,11 +21,14 @@ class FetchOptions(Settings):
     proxy: Annotated[str | None, Field(repr=False)] = None
     """A proxy URL for downloads."""
     retries: NonNegativeInt = 3
-    """Further tries of a download that failed for a passing reason."""
+    """Further tries of a download that failed with a transient error."""
     backoff_s: NonNegativeFloat = 2
     """The wait before the first retry; it doubles each time. Pauses for a refusing site start at 15 times this."""
     download_interval_s: NonNegativeFloat | None = None
     """The least time between downloads from one site. Unset, it is 5 for YouTube and 0 elsewhere."""
+    max_pause_s: NonNegativeFloat | None = None
+    """The longest total wait for a site that refuses downloads, before its rows are left for a later run.
+    Unset, it is 120 on a GPU or a cluster, and about two hours for each block elsewhere."""
     stall_timeout_s: PositiveFloat = 20
     """Give up on a connection that is silent for this long."""
     fetch_threads: PositiveInt = max(2, min(4, os.cpu_count() or 1))
@@ -37,9 +42,11 @@ class FetchOptions(Settings):
 
     @property
     def limits(self) -> list[float]:
+        """The limits that a record stores: hours, then gigabytes."""
         return [self.max_hours, self.max_gigabytes]
 
     def check_size(self, size: float | None) -> None:
+        """Raise `RecordingError` if `size`, in bytes, is over the limit."""
         if size and size > self.max_gigabytes * 1e9:
             raise RecordingError("too_large", f"larger than {self.max_gigabytes:g} GB; raise --max_gigabytes")
 

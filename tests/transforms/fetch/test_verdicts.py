@@ -18,7 +18,7 @@ from tests.support import (
 )
 from tests.web import Reply
 from transforms.fetch import site_gate
-from transforms.fetch.site_requests import asked_patiently
+from transforms.fetch.site_requests import with_retries
 from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
 
@@ -119,9 +119,9 @@ def test_only_a_success_ends_a_slowdown():
 
     for reason in ("blocked", "bot_check", "forbidden", "removed", "timeout"):
         with pytest.raises(RecordingError):
-            asked_patiently("http://slow.invalid", options, Stopwatch(9), lambda reason=reason: fail(reason))
+            with_retries("http://slow.invalid", options, Stopwatch(9), lambda reason=reason: fail(reason))
     assert gate._pause_s() > 0
-    asked_patiently("http://slow.invalid", options, Stopwatch(9), lambda: None)
+    with_retries("http://slow.invalid", options, Stopwatch(9), lambda: None)
     assert gate._pause_s() == 0
 
 
