@@ -42,9 +42,9 @@ class _SavedRow:
 class GrowingManifest:
     """The table at `location`, which is made on the first `save` if it is not there.
 
-    `columns` are those that the command writes; any that the file lacks are added after its own. A file without
-    `own_column` was not written by the command, and raises `UsageError`. `key` names the columns that identify a
-    row, or is a function from a row to its key. `encoding` is tried if the file is not Unicode.
+    `columns` are those that the command writes; one that the file lacks is added once a row fills it.
+    A file without `own_column` was not written by the command, and raises `UsageError`. `key` names the columns that
+    identify a row, or is a function from a row to its key. `encoding` is tried if the file is not Unicode.
 
     `rows` holds the table as text, and may be changed in place. Rows that are not changed keep their exact text.
     """
@@ -182,7 +182,10 @@ class GrowingManifest:
         return decode_text(data, self._encoding)
 
     def _write(self) -> None:
-        columns = list(dict.fromkeys([*self._columns, *self._wanted_columns]))
+        # A column that the user has deleted comes back only if there is something to put in it.
+        missing = [name for name in self._wanted_columns if name not in self._columns]
+        needed = [name for name in missing if not self._data or any(row.get(name) for row in self.rows)]
+        columns = list(dict.fromkeys([*self._columns, *needed]))
         is_same_layout = bool(self._header) and columns == self._columns
         saved_rows = {}
         for row in self.rows:

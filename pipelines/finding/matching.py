@@ -1,4 +1,4 @@
-"""How well a video's title fits a work: by GiantMIDI's rule, and by a stricter one."""
+"""Score how well a search result matches a work, by GiantMIDI's rule and by a stricter one."""
 
 import difflib
 import re
@@ -63,33 +63,42 @@ _UNWANTED = {
     r"music box|computer generated|virtual piano",
     "compilation": r"best of|greatest hits|compilation|playlist|full album|\d+ hours?|for (studying|sleep\w*)|relaxing",
 }
-_LONGEST_S, _SHORTEST_S = 3300, 15
+_LONGEST_S = 3300
+_SHORTEST_S = 15
+_SHORTEST_FUZZY_NAME = 6
 
 
 @dataclass(frozen=True)
 class Work:
+    """A piece to search for: its composer's names, its title and, if only one will do, its performer."""
+
     firstname: str
     surname: str
     music: str
+    performer: str = ""
 
     @property
     def query(self) -> str:
-        return f"{self.firstname} {self.surname}, {self.music}".strip(" ,")
+        """The text to search for."""
+        work = f"{self.firstname} {self.surname}, {self.music}".strip(" ,")
+        return f"{work}, {self.performer}" if self.performer else work
 
 
 class Match(NamedTuple):
+    """A score from 0 to 1, and the reasons to reject the result."""
+
     score: float
     objections: list[str]
 
 
 def similarity(work: Work, title: str) -> float:
-    """GiantMIDI's: the share of the words of "surname, music" that the title has."""
+    """Return GiantMIDI's measure: the share of the words of "surname, music" that `title` has."""
     words, found = (re.findall(r"\w+", text.lower()) for text in (f"{work.surname}, {work.music}", title))
     return sum(word in found for word in words) / max(1, len(words))
 
 
-def judge(work: Work, title: str, duration_s: float | None = None, uploader: str = "") -> Match:
-    """From 0 to 1. Any objection keeps it under `ACCEPTED_FROM`."""
+def judge(work: Work, title: str, duration_s: float | None = None, uploader: str = "", description: str = "") -> Match:
+    """Score a search result as a recording of `work`. Any objection keeps the score under `ACCEPTED_FROM`."""
     wanted, found = _plain(work.music), _plain(title)
     ours, theirs = _numbers(wanted, work.music), _numbers(found, title)
     objections = [f"another {kind} number" for kind in ours if kind in theirs and not ours[kind] & theirs[kind]]
@@ -98,14 +107,17 @@ def judge(work: Work, title: str, duration_s: float | None = None, uploader: str
         for name, words in _UNWANTED.items()
         if re.search(rf"\b({words})\b", found) and not re.search(rf"\b({words})\b", wanted)
     ]
-    keys = [set(_KEY.findall(text)) for text in (wanted, found)]
-    objections += ["another key"] * (all(keys) and not keys[0] & keys[1])
+    our_keys, their_keys = set(_KEY.findall(wanted)), set(_KEY.findall(found))
+    if our_keys and their_keys and not our_keys & their_keys:
+        objections.append("another key")
     if duration_s and not _SHORTEST_S <= duration_s <= _LONGEST_S:
         objections.append("too long" if duration_s > _LONGEST_S else "too short")
+    if work.performer and not _names_performer(work.performer, f"{title} {description}", uploader):
+        objections.append("the performer is not named")
 
     words = [word for word in wanted.split() if word not in _SMALL_WORDS and word not in _CATALOGUES] or wanted.split()
-    named = _share(words, found.split())
-    # A catalogue number names a work better than its title does, which may be in another language.
+    title_share = _share(words, found.split())
+    # A catalogue number identifies a work better than its title does, which may be in another language.
     is_catalogued = any(ours[kind] & theirs.get(kind, set()) for kind in ours.keys() - {"no", "mvt", "book"})
     others = _KEY.sub("", _plain(f"{title} {uploader}")).split()
     has_composer = any(
@@ -113,23 +125,49 @@ def judge(work: Work, title: str, duration_s: float | None = None, uploader: str
         for word in _plain(work.surname).split()
         if word not in _SMALL_WORDS
     )
-    objections += ["another composer"] * (not has_composer and not is_catalogued and _starts_with_a_name(title, wanted))
-    # Recordings from labels often name only the work. With a short title and no number, that may be anyone's.
-    composer = 1.0 if has_composer else 0.8 if is_catalogued else min(0.7, 0.25 + 0.15 * len(words))
-    score = (
-        0.6 + 0.4 * named if is_catalogued and (has_composer or named > 0.5) else named if has_composer else named**1.5
-    ) * composer
-    # All of a set of pieces is better than one of them.
-    score *= 0.9 if {"no", "mvt"} & theirs.keys() - ours.keys() else 1
-    return Match(round(score * (0.3 if objections else 1), 3), objections)
+    if not has_composer and not is_catalogued and _starts_with_another_name(title, wanted, work.performer):
+        objections.append("another composer")
+
+    if is_catalogued and (has_composer or title_share > 0.5):
+        score = 0.6 + 0.4 * title_share
+    else:
+        score = title_share if has_composer else title_share**1.5
+    if not has_composer:
+        # Recordings from labels often name only the work. With a short title and no number, it may be anyone's.
+        score *= 0.8 if is_catalogued else min(0.7, 0.25 + 0.15 * len(words))
+    if {"no", "mvt"} & (theirs.keys() - ours.keys()):
+        score *= 0.9  # A whole set is better than one of its pieces.
+    if objections:
+        score *= 0.3
+    return Match(round(score, 3), objections)
 
 
-def _starts_with_a_name(title: str, wanted: str) -> bool:
-    """As in "Chopin: Waltz", where the words before the mark are not the work's."""
+def _names_performer(performers: str, text: str, uploader: str) -> bool:
+    """Whether the surname of any of the performers is in the text, or in the uploader's name."""
+    words = _plain(f"{text} {uploader}").split()
+    for performer in re.split(r"[;&/]| and ", re.sub(r"\(.*?\)", "", performers)):
+        for name in performer.split(","):
+            surname = (_plain(name).split() or [""])[-1]
+            if len(surname) < _SHORTEST_FUZZY_NAME and surname.isascii():
+                is_named = surname in words
+            else:
+                # Channels run names together, and so does Chinese or Japanese text. Transliterations differ.
+                is_named = any(surname in word for word in words) or bool(
+                    difflib.get_close_matches(surname, words, cutoff=0.85)
+                )
+            if is_named:
+                return True
+            if len(name.split()) == 1:
+                break  # "Argerich, Martha": the rest is a first name.
+    return False
+
+
+def _starts_with_another_name(title: str, wanted: str, performer: str) -> bool:
+    """As in "Chopin: Waltz", where the words before the mark name neither the work nor its performer."""
     lead = re.match(r"\W*((?:[^\W\d][\w.'-]* ?){1,4}?) *(?:[:,/]| [-\u2013\u2014] )", title)
-    return bool(
-        lead and not _share([word for word in _plain(lead[1]).split() if word not in _SMALL_WORDS], wanted.split())
-    )
+    if not lead or (performer and _names_performer(performer, lead[1], "")):
+        return False
+    return not _share([word for word in _plain(lead[1]).split() if word not in _SMALL_WORDS], wanted.split())
 
 
 def _plain(text: str) -> str:

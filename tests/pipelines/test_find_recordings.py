@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 from xml.sax.saxutils import escape
 
@@ -7,19 +8,21 @@ import pytest
 from pipelines.finding.matching import ACCEPTED_FROM, Work, judge, similarity
 from tests.support import metadata, piano, run_command, run_transcribe, write_audio, write_manifest
 from tests.web import Reply
+from tests.ytdlp import fake_youtube as yt
 
 NOCTURNE = Work("Frédéric", "Chopin", "Nocturne in E-flat major, Op.9 No.2")
 FORMULA = '=HYPERLINK("x")'
 
 
 def rows_of(path):
-    return list(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
+    return list(csv.DictReader(io.StringIO(path.read_text("utf-8-sig"))))
 
 
 def feed(site, *titles):
     items = "".join(
         f'<item><title>{escape(title)}</title><enclosure url="{site.root}/{index}.wav"/>'
-        "<i:duration>0:01</i:duration><i:author>Ann</i:author></item>"
+        "<i:duration>0:01</i:duration><i:author>Ann</i:author>"
+        "<description>Live,\nin Bonn</description><pubDate>Fri, 31 Jan 2020 12:00:00 GMT</pubDate></item>"
         for index, title in enumerate(titles)
     )
     text = f'<?xml version="1.0"?><rss xmlns:i="http://www.itunes.com/dtds/podcast-1.0.dtd"><channel>{items}</channel></rss>'
@@ -36,6 +39,7 @@ def test_a_feed_becomes_a_manifest_that_only_grows(tmp_path, site, capsys):
         (f"{site.root}/0.wav", f"'{FORMULA}", 1),
         (f"{site.root}/1.wav", "Étude, No. 1", 1),
     ]
+    assert (first[0]["upload_date"], first[0]["description"]) == ("2020-01-31", "Live,\nin Bonn")
     assert site.hits("/0.wav") == 0
 
     assert run_command("find", "--playlist", feed(site, "Renamed", "Renamed", "New"), "--output", output) == 0
@@ -92,6 +96,125 @@ def test_each_work_gets_its_best_result_and_a_second_run_does_the_rest(tmp_path,
 
     assert run_command("find", "--works", table, "--output", table) == 2
     assert "is not this command's" in capsys.readouterr().err
+
+
+@pytest.fixture
+def youtube(monkeypatch):
+    return yt.FakeYouTube(monkeypatch)
+
+
+def find(tmp_path, *flags):
+    """Returns the exit status and the manifest's rows."""
+    output = tmp_path / "found.csv"
+    status = run_command("find", "--output", output, "--download_interval_s", 0, "--retries", 0, *flags)
+    return status, rows_of(output)
+
+
+def numbers(rows):
+    return [int(row["source"][-8:-1]) for row in rows]
+
+
+def save(tmp_path, rows):
+    write_manifest(tmp_path / "found.csv", [list(row.values()) for row in rows], list(rows[0]))
+
+
+def test_a_playlist_that_is_cut_short_is_kept_and_reported(tmp_path, youtube, capsys):
+    youtube.pages = {"/playlist?list=PLa": yt.playlist([yt.video(1), yt.video(2), yt.continuation("more")])}
+    youtube.pages["more"] = yt.INCOMPLETE
+    status, rows = find(tmp_path, "--playlist", f"{yt.ROOT}/playlist?list=PLa")
+    assert (status, numbers(rows)) == (3, [1, 2])
+    assert "Incomplete data received" in capsys.readouterr().out
+
+    save(tmp_path, [rows[1] | {"title": "Mine"}])
+    youtube.pages["more"] = yt.next_page([yt.video(3)])
+    status, rows = find(tmp_path, "--playlist", f"{yt.ROOT}/playlist?list=PLa")
+    assert (status, numbers(rows), rows[0]["title"]) == (0, [2, 3], "Mine")
+
+
+def test_a_channel_gives_only_recordings_and_outlives_a_bad_playlist(tmp_path, youtube, capsys):
+    other = "UC" + "b" * 22
+    youtube.pages = {
+        "/@ann/featured": yt.channel_tab(
+            "Home",
+            [
+                yt.shelf("/playlist?list=PLbad", yt.video(1, kind="gridVideoRenderer")),
+                yt.shelf("/playlist?list=PLa"),
+                yt.shelf("/@ann/featured", {"gridChannelRenderer": {"channelId": other}}),
+                yt.shelf("/@bob/videos"),
+                yt.shelf("/results?search_query=piano"),
+            ],
+        ),
+        "/playlist?list=PLbad": yt.alert("This playlist type is unviewable."),
+        "/playlist?list=PLa": yt.playlist(
+            [
+                yt.video(2, "[Private video]"),
+                yt.video(3, "[Deleted video]"),
+                yt.video(4, upcomingEventData={"startTime": "4000000000"}),
+                yt.video(5),
+            ]
+        ),
+        **dict.fromkeys(
+            ["/@bob/videos", f"/channel/{other}/videos"],
+            yt.channel_tab("Videos", [yt.video(6, kind="videoRenderer")], other),
+        ),
+    }
+    status, rows = find(tmp_path, "--playlist", f"{yt.ROOT}/@ann/featured")
+    assert (status, numbers(rows), rows[0]["uploader"]) == (3, [1, 5], "Ann")
+    shown = capsys.readouterr().out
+    assert all(f"1 left out ({why})" in shown for why in ("private", "deleted", "upcoming", "not a recording"))
+    assert "1 failed" in shown and "list=PLbad" in shown
+
+
+def result(number, title, description=""):
+    return yt.video(number, title, "videoRenderer", descriptionSnippet={"simpleText": description})
+
+
+def test_keeping_more_results_adds_rows_and_respects_edits(tmp_path, youtube):
+    titles = ["Chopin Waltz Op. 69", "Chopin Waltz Op. 18 tutorial", "Chopin Op. 18", *["Chopin Waltz Op. 18"] * 3]
+    youtube.pages = {
+        "Chopin, Waltz Op. 18": yt.search_results([result(*pair, "Live") for pair in enumerate(titles)]),
+        "Field, Nocturne": yt.search_results([result(number, "Field Nocturne") for number in (7, 8, 9)]),
+        "Liszt, Sonata": 500,
+    }
+    works = [("w", "Chopin", "Waltz Op. 18", "Brilliant"), ("n", "Field", "Nocturne", ""), ("s", "Liszt", "Sonata", "")]
+    table = write_manifest(tmp_path / "works.csv", works, ("id", "composer", "title", "description"))
+    status, rows = find(tmp_path, "--works", table, "--keep", 2)
+    assert (status, numbers(rows[:4]), [row["id"] for row in rows]) == (3, [3, 4, 7, 8], ["w", "w-2", "n", "n-2", "s"])
+    assert (rows[1]["description"], rows[1]["youtube_description"]) == ("Brilliant", "Live")
+
+    save(tmp_path, [rows[1] | {"title": "Mine"}, rows[4] | {"source": yt.watch_url(20)}])
+    youtube.searched.clear()
+    status, rows = find(tmp_path, "--works", table, "--keep", 2)
+    assert (status, numbers(rows), youtube.searched) == (0, [4, 20], [])
+    status, rows = find(tmp_path, "--works", table, "--keep", 9)
+    assert (status, numbers(rows), youtube.searched) == (0, [4, 5, 2, 20], ["Chopin, Waltz Op. 18"])
+    assert [(row["search_rank"], row["title"]) for row in rows[:2]] == [("2", "Mine"), ("3", "Waltz Op. 18")]
+
+
+def test_the_performer_is_searched_for_unless_an_older_manifest_has_the_row(tmp_path, youtube):
+    works = [("Chopin", "Ballade", name) for name in ("Ann Ashby", "Bo Birch")]
+    table = write_manifest(tmp_path / "works.csv", works, ("composer", "title", "performer"))
+    header = ("composer", "title", "performer", "source", "search_status", "search_query")
+    write_manifest(tmp_path / "found.csv", [(*works[1], yt.watch_url(9), "found", "Chopin, Ballade")], header)
+    results = [result(1, "Chopin Ballade"), result(2, "Chopin Ballade", "Played by A. Ashby")]
+    youtube.pages = {"Chopin, Ballade, Ann Ashby": yt.search_results(results)}
+    status, rows = find(tmp_path, "--works", table)
+    assert (status, numbers(rows)) == (0, [9, 2])
+
+
+@pytest.mark.parametrize(
+    ("performer", "title", "uploader", "is_accepted"),
+    [
+        ("Vladimir Horowitz", "Horovitz: Nocturne in E-flat major, No. 2", "", True),
+        ("Argerich, Martha", "Chopin Nocturne Op. 9 No. 2", "MarthaArgerichVEVO", True),
+        ("Argerich, Martha", "Martha Smith plays Chopin Nocturne Op. 9 No. 2", "", False),
+        ("Ann Ashby & Yundi Li (piano)", "Li - Chopin Nocturne Op. 9 No. 2", "", True),
+        ("Yundi Li", "Chopin Nocturne Op. 9 No. 2 live", "", False),
+    ],
+)
+def test_the_performer_must_be_named(performer, title, uploader, is_accepted):
+    match = judge(Work("Frédéric", "Chopin", NOCTURNE.music, performer), title, 300, uploader)
+    assert (match.score >= ACCEPTED_FROM) == is_accepted
 
 
 @pytest.mark.parametrize(
