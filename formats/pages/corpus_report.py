@@ -1,4 +1,4 @@
-"""`report.html`: the corpus at a glance, in a page whose size does not follow the corpus's."""
+"""`report.html`: an overview of a corpus. The page's size, and the memory to build it, are bounded."""
 
 import json
 from collections import Counter
@@ -11,27 +11,49 @@ import pyarrow.compute as pc
 
 from formats.corpus.event_tables import read_recording
 from formats.corpus.info import CorpusInfo
+from formats.corpus.leakage import Leakage, count_leakage
 from formats.corpus.metadata import SCHEMA, composers
 from formats.corpus.records import Record
 from formats.pages.doubtful_stretches import doubtful_stretches
+from formats.pages.flag_sentences import FlagExplainer, flag_definitions, flag_sentences
+from formats.pages.piece_card import (
+    LEAST_TRUSTED_FIRST,
+    NAME_COLUMNS,
+    PieceCard,
+    describe_rows,
+    midi_url,
+    ranking_columns,
+    work_condition,
+)
 from formats.pages.rendering import render
-from formats.performance import LOWEST_PITCH, Array
-from formats.table.reading import Table
+from formats.pages.viewer import PageAudio, ViewerData, viewer_data
+from formats.performance import LOWEST_PITCH, Array, Performance
+from formats.table.reading import Table, column_key
 
 REPORT = "report.html"
 
-_DOUBTFUL_PIECES = 6
-_COMPOSERS_SHOWN = 12
-_MOST_LISTED, _MOST_FAILURES_LISTED = 10_000, 2500
-_MOST_LISTED_BYTES = 5_000_000
-_LONGEST_TEXT = 400
+_PIECES_DRAWN = 6
+_MAX_NOTES_DRAWN = 10_000
+_BARS_SHOWN = 12
+_WORKS_SHOWN = 10
+_MAX_LISTED, _MAX_FAILURES_LISTED = 10_000, 2500
+_MAX_LISTED_BYTES = 5_000_000
+_MAX_TEXT_LENGTH = 400
 _SCORES = {
     "estimated_f1": "Pieces by estimated F1",
     "agreement_f1": "Pieces by agreement of two models",
     "piano_solo_score": "Pieces by solo-piano score",
 }
-_COLUMNS = ("id", "status", "reason", "detail", "duration_s", "note_count", *_SCORES, "flags", "midi_path")
-_FOR_ROLLS = ("disagreements", "non_piano")
+_LISTED_COLUMNS = (
+    *("id", "status", "reason", "detail", "duration_s", "note_count", *_SCORES),
+    *("flags", "midi_path", "duplicate_of", "split"),
+)
+_NAMES = ("composer", "title", "performer")
+_KEPT_COLUMNS = [
+    field.name
+    for field in SCHEMA
+    if field.name in (*_LISTED_COLUMNS, "disagreements", "non_piano") or field.type in (pa.float64(), pa.int64())
+]
 # GiantMIDI's manifests hold ten such rows for each piece. They are counted, but not listed.
 _UNLISTED = ("not_selected", "outside_range")
 
@@ -40,112 +62,132 @@ Reader = Callable[[str], bytes | None]
 
 
 class SourceLink(NamedTuple):
+    """Where a row's recording can be opened and played."""
+
     page: str = ""
+    """A URL that opens the source at the excerpt."""
     audio: str = ""
-    """Empty if a browser cannot play it."""
+    """A URL of the audio file. Empty if a browser cannot play it."""
     start_s: float = 0.0
+    """Where the transcription starts in the recording."""
 
 
 def corpus_report(metadata: pa.Table, info: CorpusInfo, records: Iterable[Record], read: Reader) -> str:
-    """For a corpus that is in memory. `read` gives a file of the corpus by its path."""
+    """Return the report of a corpus whose metadata is in memory. `read` gives a file of the corpus by its path."""
+    leakage = count_leakage(metadata)
     for field in SCHEMA:
         if field.name not in metadata.column_names:
             metadata = metadata.append_column(field, pa.nulls(len(metadata), field.type))
-    report, done = ReportBuilder(), set(metadata["id"].filter(pc.equal(metadata["status"], "done")).to_pylist())
+    report = ReportBuilder()
     report.add(metadata)
-    for measures in (
-        record.measures for record in records if record.id in done and "pitch_histogram" in record.measures
-    ):
-        report.add_histograms(measures["pitch_histogram"], measures["velocity_histogram"])
-    return report.render(info, read, lambda rows: [SourceLink()] * len(rows))
+    done = set(metadata["id"].filter(pc.equal(metadata["status"], "done")).to_pylist())
+    for record in records:
+        if record.id in done and "pitch_histogram" in record.measures:
+            measures = record.measures
+            report.add_histograms(np.array(measures["pitch_histogram"]), np.array(measures["velocity_histogram"]))
+    return report.render(info, read, lambda rows: [SourceLink()] * len(rows), leakage=leakage)
 
 
 class ReportBuilder:
-    """Takes the metadata a piece at a time. It keeps the totals, and the rows that are most worth a look."""
+    """Builds the report from batches of metadata. It keeps totals, the least trusted rows and the largest works."""
 
     def __init__(self) -> None:
-        self._totals, self._flags, self._losses = Counter[str](), Counter[str](), Counter[tuple[str, str]]()
-        self._seconds: dict[str, float] = {}
+        self._totals = Counter[str]()
+        self._flags = Counter[str]()
+        self._losses = Counter[tuple[str, str]]()
+        self._composers = _Durations()
+        self._splits = _Durations()
         self._scores = {name: np.zeros(40, int) for name in _SCORES}
-        self._pitches, self._velocities = np.zeros(128, int), np.zeros(32, int)
+        self._pitches = np.zeros(128, int)
+        self._velocities = np.zeros(32, int)
+        self._works: list[Row] = []
         self._kept: pa.Table | None = None
 
     def add(self, piece: pa.Table) -> None:
-        table, is_done = Table(piece, range(len(piece))), pc.equal(piece["status"], "done").to_numpy()
-        names, flag_counts = composers(table), pc.list_value_length(piece["flags"]).to_numpy()
-        for name, seconds in zip(
-            np.array(names, object)[is_done], piece["duration_s"].to_numpy()[is_done].tolist(), strict=True
-        ):
-            self._seconds[name] = self._seconds.get(name, 0) + seconds
+        """Take the next batch of metadata rows."""
+        is_done = pc.equal(piece["status"], "done").to_numpy()
+        ranking = ranking_columns(piece)
+        added = ranking | _name_columns(piece) | {"number": self._totals["rows"] + np.arange(len(piece))}
+        rows = pa.table({name: piece[name] for name in _KEPT_COLUMNS} | added)
+        done = rows.filter(is_done)
+        self._composers.add(done["composer"], done["duration_s"])
+        self._splits.add(done["split"], done["duration_s"])
         self._flags.update(pc.list_flatten(piece["flags"]).to_numpy())
-        self._losses.update(zip(*(piece[name].to_numpy()[~is_done] for name in ("status", "reason")), strict=True))
+        self._losses.update(
+            zip(*(piece[name].filter(~is_done).to_numpy() for name in ("status", "reason")), strict=True)
+        )
         for name, counts in self._scores.items():
-            counts += np.histogram(piece[name].filter(is_done).drop_null().to_numpy(), len(counts), (0, 1))[0]
+            counts += np.histogram(done[name].drop_null().to_numpy(), len(counts), (0, 1))[0]
+        self._add_works(done.append_column("work_group", piece["work_group"].filter(is_done)))
 
-        trust = pc.coalesce(piece["estimated_f1"], piece["agreement_f1"], piece["confidence_mean"], 1.0).to_numpy()
-        added = {
-            "composer": pa.array(names, pa.string()),
-            "title": pa.array(table.first_text("title", "canonical_title", "music"), pa.string()),
-            "number": pa.array(self._totals["rows"] + np.arange(len(piece))),
-            # Failures come first, and skipped rows last.
-            "trust": pa.array(
-                np.where(
-                    is_done,
-                    np.fmin(trust, piece["piano_solo_score"].to_numpy()),
-                    np.where(piece["status"].to_numpy() == "failed", -1, 2),
-                )
-            ),
-            "flag_count": pa.array(flag_counts),
-        }
-        rows = pa.table({name: piece[name] for name in (*_COLUMNS, *_FOR_ROLLS)} | added)
         rows = rows.filter(pc.invert(pc.is_in(piece["reason"], pa.array(_UNLISTED))))
-        notes = int(piece["note_count"].to_numpy()[is_done].sum())
-        self._totals.update(rows=len(piece), listable=len(rows), done=int(is_done.sum()), notes=notes)
-        self._totals.update(unflagged=int((is_done & (flag_counts == 0)).sum()))
-        self._kept = _most_worth_a_look(pa.concat_tables([self._kept, rows]) if self._kept else rows, _MOST_LISTED)
+        self._totals.update(
+            rows=len(piece),
+            listable=len(rows),
+            done=len(done),
+            notes=pc.sum(done["note_count"]).as_py() or 0,
+            unflagged=int((is_done & (ranking["flag_count"] == 0)).sum()),
+        )
+        self._kept = _least_trusted(pa.concat_tables([self._kept, rows]) if self._kept else rows, _MAX_LISTED)
 
     def add_histograms(self, pitches: Array, velocities: Array) -> None:
+        """Add note counts by MIDI pitch (128 bins) and by velocity (32 bins)."""
         self._pitches += pitches
         self._velocities += velocities
 
-    def render(self, info: CorpusInfo, read: Reader, links: Callable[[list[int]], list[SourceLink]]) -> str:
-        """`links` takes row numbers, in order."""
+    def render(
+        self,
+        info: CorpusInfo,
+        read: Reader,
+        links: Callable[[list[int]], list[SourceLink]],
+        explain: FlagExplainer | None = None,
+        leakage: Leakage | None = None,
+    ) -> str:
+        """Return the page. `read` gives a file of the corpus by its path, and `links` takes ascending row numbers."""
         assert self._kept is not None
-        kept, totals, keys = self._kept, self._totals, (*_COLUMNS, "composer", "title")
-        while True:
-            shown = kept.sort_by("number")
-            pages = (link.page for link in links(shown["number"].to_pylist()))
-            listed = [
-                [*map(_brief, cells), page]
-                for *cells, page in zip(*shown.select(keys).to_pydict().values(), pages, strict=True)
-            ]
-            # The page escapes these four, at six bytes each.
-            if len(text := json.dumps(listed)) + 5 * sum(map(text.count, "<>&'")) <= _MOST_LISTED_BYTES:
-                break
-            kept = _most_worth_a_look(kept, len(kept) * 2 // 3)
+        totals, listed = self._totals, _listed_rows(self._kept, links)
         return render(
             "corpus.html",
             info=info,
             row_count=totals["rows"],
             done_count=totals["done"],
             unlisted=totals["listable"] - len(listed),
-            seconds=sum(self._seconds.values()),
+            seconds=self._composers.seconds.total(),
             note_count=totals["notes"],
             unflagged=totals["unflagged"],
             losses=self._losses.most_common(),
             flags=self._flags.most_common(),
-            composers=self._seconds_by_composer(),
+            composers=self._composers.largest(),
+            splits=self._splits.largest(),
+            split_remark=leakage.sentence() if leakage and leakage.test_rows else "",
+            works=self._works,
             histograms=self._histograms(),
-            data={"columns": (*keys, "source"), "rows": listed, "rolls": _rolls(self._kept, read, links)},
+            cards=_cards(self._kept, read, links, explain),
+            data={
+                "columns": (*_LISTED_COLUMNS, *_NAMES, "source"),
+                "rows": listed,
+                "flags": flag_definitions(list(self._flags), explain),
+            },
         )
 
-    def _seconds_by_composer(self) -> list[tuple[str, float]]:
-        ranked = sorted(
-            ((_brief(name) or "(not given)", total) for name, total in self._seconds.items()),
-            key=lambda item: (-item[1], item[0]),
-        )
-        rest = ranked[_COMPOSERS_SHOWN:]
-        return ranked[:_COMPOSERS_SHOWN] + [(f"{len(rest):,} others", sum(value for _, value in rest))] * bool(rest)
+    def _add_works(self, done: pa.Table) -> None:
+        """A group's size is its highest `work_rank`, so the largest groups are found without counting them all."""
+        smallest = self._works[-1]["size"] if len(self._works) == _WORKS_SHOWN else 2
+        rows = done.filter(pc.greater_equal(done["work_rank"], smallest))
+        rows = rows.sort_by([("work_rank", "descending"), ("work_group", "ascending")])
+        rows = rows.take(pc.index_in(pc.unique(rows["work_group"])[:_WORKS_SHOWN], rows["work_group"].combine_chunks()))
+        found = [
+            {
+                "size": row["work_rank"],
+                "condition": work_condition(row["work_group"]),
+                "label": _shortened(": ".join(filter(None, [row["composer"], row["title"] or row["id"]]))),
+            }
+            for row in _with_names(rows)
+        ]
+        largest: dict[str, Row] = {}
+        for work in sorted(self._works + found, key=lambda work: (-work["size"], work["condition"])):
+            largest.setdefault(work["condition"], work)
+        self._works = list(largest.values())[:_WORKS_SHOWN]
 
     def _histograms(self) -> list[tuple[str, list[int], list[str]]]:
         """(title, counts, evenly spaced axis labels)."""
@@ -157,27 +199,115 @@ class ReportBuilder:
         return [(title, counts.tolist(), labels) for title, counts, labels in histograms if counts.any()]
 
 
-def _most_worth_a_look(rows: pa.Table, count: int) -> pa.Table:
-    """In that order. Failures leave room for the doubtful pieces."""
-    order = pc.sort_indices(
-        rows, [("trust", "ascending"), ("flag_count", "descending"), ("id", "ascending")]
-    ).to_numpy()
+class _Durations:
+    """The number of pieces and their seconds of audio, by a name such as the composer's."""
+
+    def __init__(self) -> None:
+        self.counts = Counter[str]()
+        self.seconds = Counter[str]()
+
+    def add(self, names: pa.ChunkedArray, durations: pa.ChunkedArray) -> None:
+        encoded = names.fill_null("").combine_chunks().dictionary_encode()
+        distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        self.counts.update(dict(zip(distinct, np.bincount(codes).tolist(), strict=True)))
+        self.seconds.update(dict(zip(distinct, np.bincount(codes, durations.to_numpy()).tolist(), strict=True)))
+
+    def largest(self) -> list[tuple[str, int, float]]:
+        """(name, pieces, seconds), longest first, with the smallest added together."""
+        names = sorted(self.seconds, key=lambda name: (-self.seconds[name], name))
+        shown, rest = (names, []) if len(names) <= _BARS_SHOWN + 1 else (names[:_BARS_SHOWN], names[_BARS_SHOWN:])
+        groups = [(_shortened(name) or "(not given)", [name]) for name in shown]
+        if rest:
+            groups.append((f"{len(rest):,} others", rest))
+        return [
+            (label, sum(self.counts[name] for name in members), sum(self.seconds[name] for name in members))
+            for label, members in groups
+        ]
+
+
+def _name_columns(rows: pa.Table) -> dict[str, Any]:
+    """Titles and performers stay in Arrow as they are, since few of them are ever shown."""
+    columns = {"composer": pa.array(composers(Table(rows, range(len(rows)))), pa.string())}
+    for key, choices in NAME_COLUMNS.items():
+        names = [name for choice in choices for name in rows.column_names if column_key(name) == column_key(choice)]
+        columns[key] = rows[names[0]] if names else pa.nulls(len(rows), pa.string())
+    return columns
+
+
+def _with_names(rows: pa.Table) -> list[Row]:
+    return [row | names for row, names in zip(rows.to_pylist(), describe_rows(rows), strict=True)]
+
+
+def _least_trusted(rows: pa.Table, count: int) -> pa.Table:
+    """Return up to `count` rows, failures first. Failures take only a share, to leave room for doubtful pieces."""
+    order = pc.sort_indices(rows, LEAST_TRUSTED_FIRST).to_numpy()
     failures = int((rows["trust"].to_numpy() < 0).sum())
-    room = max(count * _MOST_FAILURES_LISTED // _MOST_LISTED, count - (len(rows) - failures))
+    room = max(count * _MAX_FAILURES_LISTED // _MAX_LISTED, count - (len(rows) - failures))
     return rows.take(np.append(order[: min(failures, room)], order[failures:])[:count])
 
 
-def _brief(value: Any) -> Any:
-    return round(value, 3) if isinstance(value, float) else value[:_LONGEST_TEXT] if isinstance(value, str) else value
+def _listed_rows(kept: pa.Table, links: Callable[[list[int]], list[SourceLink]]) -> list[list[Any]]:
+    """Return the table's cells, in manifest order, for as many of the kept rows as fit in the page."""
+    while True:
+        shown = kept.sort_by("number")
+        rows = _with_names(shown.select([*_LISTED_COLUMNS, *_NAMES]))
+        listed = [
+            [*map(_shortened, row.values()), "" if row["reason"] == "withdrawn" else link.page]
+            for row, link in zip(rows, links(shown["number"].to_pylist()), strict=True)
+        ]
+        text = json.dumps(listed)
+        # The page escapes these four, at six bytes each.
+        if len(text) + 5 * sum(map(text.count, "<>&'")) <= _MAX_LISTED_BYTES:
+            return listed
+        kept = _least_trusted(kept, len(kept) * 2 // 3)
 
 
-def _rolls(kept: pa.Table, read: Reader, links: Callable[[list[int]], list[SourceLink]]) -> list[Row]:
-    rolls = []
+def _shortened(value: Any) -> Any:
+    if isinstance(value, float):
+        return round(value, 3)
+    return value[:_MAX_TEXT_LENGTH] if isinstance(value, str) else value
+
+
+def _cards(
+    kept: pa.Table, read: Reader, links: Callable[[list[int]], list[SourceLink]], explain: FlagExplainer | None
+) -> list[PieceCard]:
+    cards: list[PieceCard] = []
     is_drawable = pc.and_(pc.equal(kept["status"], "done"), pc.greater(kept["note_count"], 0))
-    for row in kept.filter(is_drawable).slice(0, _DOUBTFUL_PIECES).to_pylist():
+    for row in _with_names(kept.filter(is_drawable).slice(0, _PIECES_DRAWN)):
         if performance := read_recording(row["id"], read):
-            facts = {name: _brief(row[name]) for name in ("id", "flags", "midi_path", *_SCORES)}
-            rolls.append(
-                facts | links([row["number"]])[0]._asdict() | {"stretches": doubtful_stretches(performance, row)}
+            (link,) = links([row["number"]])
+            notice = "" if link.audio else "The recording cannot be played from here. Keep it with --audio_dir."
+            card = PieceCard(
+                row | {name: _shortened(row[name]) for name in _NAMES},
+                anchor=f"piece-{len(cards) + 1}",
+                flags=flag_sentences(row, explain),
+                roll=_roll(performance, row),
+                audio=PageAudio(url=link.audio, offset_s=link.start_s, notice=notice),
+                source_url=link.page,
+                source_start_s=link.start_s,
+                midi_url=midi_url(row["midi_path"]),
             )
-    return rolls
+            cards.append(card)
+    return cards
+
+
+def _roll(performance: Performance, row: Row) -> ViewerData:
+    """Of a long piece, only the doubtful stretches are drawn."""
+    whole = viewer_data(performance, row)
+    if len(performance.notes) <= _MAX_NOTES_DRAWN:
+        return whole
+    stretches = sorted((each["start"], each["start"] + each["length"]) for each in doubtful_stretches(performance, row))
+    starts, ends = np.array(stretches).T
+
+    def is_drawn(intervals: Array) -> Array:
+        return np.asarray(((intervals[:, 1:] > starts) & (intervals[:, :1] < ends)).any(axis=1))
+
+    notes = performance.notes[is_drawn(performance.notes.intervals())]
+    pedals = performance.pedals[is_drawn(performance.pedals.intervals())]
+    gaps = [
+        {"start": start, "end": end, "kind": "omitted", "label": "not in the report: use show"}
+        for start, end in zip([0.0, *ends.tolist()], [*starts.tolist(), row["duration_s"]], strict=True)
+        if end > start
+    ]
+    part = viewer_data(Performance(notes[:_MAX_NOTES_DRAWN], pedals), row)
+    return part | {"spans": gaps + whole["spans"], "jumps": whole["jumps"], "openAt": stretches[0][0]}

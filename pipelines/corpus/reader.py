@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from formats.corpus.audio_table import AUDIO_TABLE, AudioPlace, audio_places
-from formats.corpus.event_tables import NOTE_SCHEMA, PEDAL_SCHEMA, parquet_bytes, read_recording
+from formats.corpus.event_tables import NOTE_SCHEMA, PEDAL_SCHEMA, performance_from_tables
 from formats.corpus.info import CorpusInfo
 from formats.corpus.metadata import SCHEMA
 from formats.corpus.selection import select
@@ -95,15 +95,11 @@ class CorpusReader:
 
     def performances(self, rows: pa.Table) -> dict[str, Performance]:
         """Return the transcriptions of the finished `rows`, by id. A shard is read once for all its rows."""
-        tables = {"notes": self.notes(rows), "pedals": self.pedals(rows)}
-        found = {}
-        for name in _finished(rows)["id"].to_pylist():
-            files = {
-                f"{kind}/{name}.parquet": parquet_bytes(table.filter(pc.equal(table["id"], name)))
-                for kind, table in tables.items()
-            }
-            found[name] = read_recording(name, files.get) or Performance()
-        return found
+        notes, pedals = self.notes(rows), self.pedals(rows)
+        return {
+            name: performance_from_tables(*(table.filter(pc.equal(table["id"], name)) for table in (notes, pedals)))
+            for name in _finished(rows)["id"].to_pylist()
+        }
 
     def audio_places(self, ids: Iterable[str]) -> dict[str, AudioPlace]:
         """Return where each recording's audio was when it was transcribed: path or URL, excerpt and track.

@@ -1,4 +1,4 @@
-"""Where a row's recording can be opened, and played, from the report."""
+"""The URLs at which a page opens and plays a row's recording."""
 
 import math
 import os
@@ -13,29 +13,34 @@ from formats.redaction import redacted
 
 
 def source_link(row: Row, kept: str | None) -> SourceLink:
-    """A URL loses its credentials, and so cannot be played."""
-    location, (start_s, end_s) = row.source.location, row.excerpt
-    audio = kept or location
-    if is_local(audio):
-        is_playable = os.path.isfile(audio)
-    else:
-        is_playable = is_media(urllib.parse.urlsplit(audio).path) and redacted(audio) == audio
-    page = _address(kept if kept and is_local(location) else location) if location else ""
-    if page and is_youtube(location):
-        page += f"&t={int(start_s)}s" * bool(start_s)
+    """Return the links for a manifest row. `kept` is the path or URL of its copy in `--audio_dir`, if any."""
+    location = row.source.location
+    page = _browser_url(kept if kept and is_local(location) else location)
+    start_s, end_s = row.excerpt
+    if is_youtube(location):
+        page += f"&t={int(start_s)}s" if start_s else ""
     elif page and (start_s or math.isfinite(end_s)):
-        page = page.partition("#")[0] + f"#t={start_s:.10g}" + f",{end_s:.10g}" * math.isfinite(end_s)
-    return SourceLink(page, _address(audio) if is_playable else "", start_s)
+        times = f"{start_s:.10g},{end_s:.10g}" if math.isfinite(end_s) else f"{start_s:.10g}"
+        page = f"{page.partition('#')[0]}#t={times}"
+    # A browser plays only a file's default track.
+    audio = audio_url(kept or location) if row.track is None else ""
+    return SourceLink(page, audio, start_s)
 
 
-def _address(location: str) -> str:
+def audio_url(location: str) -> str:
+    """Return a URL from which a browser can play a file, or "" for a missing file, a web page or a secret URL."""
     if is_local(location):
-        return Path(location).as_uri()
+        is_playable = os.path.isfile(location)
+    else:
+        is_playable = is_media(urllib.parse.urlsplit(location).path) and redacted(location) == location
+        is_playable = is_playable and "=***" not in location  # Redacted when it was stored.
+    return _browser_url(location) if is_playable else ""
+
+
+def _browser_url(location: str) -> str:
+    if is_local(location):
+        return Path(location).as_uri() if Path(location).is_absolute() else ""
     if not is_cloud(location):
         return redacted(location)
-    bucket, _, key = map(urllib.parse.quote, location[5:].partition("/"))
-    return (
-        f"https://storage.cloud.google.com/{bucket}/{key}"
-        if location.startswith("gs")
-        else f"https://s3.amazonaws.com/{bucket}/{key}"
-    )
+    host = "storage.cloud.google.com" if location.startswith("gs") else "s3.amazonaws.com"
+    return f"https://{host}/{urllib.parse.quote(location[5:])}"

@@ -1,17 +1,24 @@
-"""The two pages, in a real browser."""
+"""The `show` page, the corpus report, the evaluation page and the notebook fragment, in a real browser."""
 
+import re
+import shlex
 import shutil
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from formats.midi import midi_bytes
 from formats.pages.corpus_report import corpus_report
+from formats.pages.viewer import performance_html
+from formats.performance import Notes, Performance
 from pipelines.corpus.open_corpus import open_corpus
+from pipelines.show_pieces import main as show
 from tests.support import (
     EXAMPLES,
-    PIECES,
     metadata,
+    performance,
     run_evaluate,
     run_transcribe,
     wait_until,
@@ -20,7 +27,9 @@ from tests.support import (
 
 pytestmark = pytest.mark.xdist_group("browser")
 
-MARKUP = '</script><img src=x onerror="window.ran=1">{{7*7}}'
+MARKUP = '</script><b><img src=x onerror="window.ran=1">{{7*7}}'
+ODD_ID = "-it's $a #1%"
+BACH = EXAMPLES / "audio/bach_prelude.mp3"
 
 
 @pytest.fixture(scope="module")
@@ -37,52 +46,210 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
-    page, faults = browser.new_page(), []
+def faults():
+    return []
+
+
+@pytest.fixture
+def page(browser, faults):
+    """It may log no error, request nothing from a network, and run no markup."""
+    page = browser.new_page(viewport={"width": 1200, "height": 844})
     page.on("pageerror", faults.append)
-    page.on("request", lambda request: request.url.startswith("file:") or faults.append(request.url))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda request: request.url.startswith(("file:", "blob:")) or faults.append(request.url))
+    page.add_init_script(
+        "window.struck = []; const start = OscillatorNode.prototype.start;"
+        "OscillatorNode.prototype.start = function (at) { struck.push(this.frequency.value); start.call(this, at); };"
+    )
     yield page
     assert page.evaluate("window.ran") is None
+    assert page.locator("img").count() == 0
     page.close()
     assert faults == []
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    """`ODD_ID` is an excerpt and a duplicate of `bach`. The audio of `gone` was deleted after the run."""
+    folder = tmp_path_factory.mktemp("a 'folder'")
+    gone = shutil.copy(EXAMPLES / "audio/petzold_minuet.mp3", folder / "gone.mp3")
+    rows = [
+        ("bach", BACH, "", MARKUP, MARKUP, MARKUP),
+        (ODD_ID, BACH, 2, "Bach", "Prelude", "First pianist"),
+        ("gone", gone, "", "Petzold", "Minuet", "Second pianist"),
+        ("absent", f"{MARKUP}.wav", "", "", "", ""),
+    ]
+    manifest = write_manifest(folder / "pieces.csv", rows, ("id", "source", "start", "composer", "title", "performer"))
+    (folder / "config.yaml").write_text("flags: {min_notes_per_s: 12.5}")
+    assert run_transcribe(manifest, folder / "out", "--config", folder / "config.yaml") == 3
+    gone.unlink()
+    (folder / "out/rules.json").write_text('{"split_by": ["id"], "thresholds": {"min_notes_per_s": 12.5}}')
+    return folder / "out"
+
+
+def open_show(page, corpus, tmp_path, *words):
+    assert show([str(corpus), *words, "--output", str(tmp_path / "show.html")]) == 0
+    page.goto((tmp_path / "show.html").as_uri())
 
 
 def first_cells(page):
     return page.locator("#recordings tbody td:first-child").all_inner_texts()
 
 
-def test_the_corpus_report(page, tmp_path):
-    rows = [(EXAMPLES / f"audio/{name}.mp3", MARKUP, MARKUP) for name in PIECES] + [(f"{MARKUP}.wav", "", "")]
-    assert (
-        run_transcribe(write_manifest(tmp_path / "pieces.csv", rows, ("source", "composer", "title")), tmp_path / "out")
-        == 3
+def state(viewer, name):
+    """The viewer's `cursor`, or the `start` or `length` of its view, after the next frame."""
+    return viewer.evaluate(
+        "(viewer, name) => new Promise((done) => requestAnimationFrame(() => done(Number(viewer.dataset[name]))))", name
     )
-    page.goto((tmp_path / "out/report.html").as_uri())
+
+
+def colour_at(viewer, time, pitch):
+    return viewer.evaluate(
+        """(viewer, [time, pitch]) => {
+          const { context, x, y, rowHeight } = viewer.viewer.roll.layout;
+          return [...context.getImageData(x(time), y(pitch) + rowHeight / 2, 1, 1).data.slice(0, 3)];
+        }""",
+        [time, pitch],
+    )
+
+
+def assert_fits_a_phone(page):
+    page.set_viewport_size({"width": 390, "height": 844})
+    too_wide = page.evaluate(
+        "[...document.querySelectorAll('main *')].filter((e) => e.getBoundingClientRect().right > 390.5)"
+        ".map((e) => e.outerHTML.slice(0, 80))"
+    )
+    assert too_wide == []
+
+
+def test_show_explains_a_row_and_links_to_its_source_and_duplicate(page, corpus, tmp_path):
+    open_show(page, corpus, tmp_path, f"--id={ODD_ID}", "--id", "absent")
+    card, failed = page.locator("#pieces .piece").all()
+    density = metadata(corpus)[ODD_ID]["notes_per_s"]
+    assert f"The note density is {density:.3g} notes/s, below the threshold of 12.5 notes/s." in card.inner_text()
+    assert "Failed: not_found" in failed.inner_text()
+    assert failed.locator("canvas").count() == 0
+
+    source = card.get_by_role("link", name="Source at")
+    assert source.get_attribute("href") == BACH.as_uri() + "#t=2"
+    card.locator(".roll").press("End")
+    assert float(source.get_attribute("href").rpartition("=")[2]) == pytest.approx(
+        metadata(corpus)["bach"]["duration_s"], abs=0.02
+    )
+
+    card.get_by_role("link", name="bach", exact=True).first.press("Enter")
+    original = page.locator("#related details[open]")
+    assert original.locator("h3").inner_text() == MARKUP
+    wait_until(lambda: state(original.locator(".viewer"), "length") > 0, 10)
+    assert_fits_a_phone(page)
+
+
+def test_show_plays_either_sound_from_one_cursor_by_keyboard(page, corpus, tmp_path):
+    open_show(page, corpus, tmp_path, f"--id={ODD_ID}")
+    viewer = page.locator("#pieces .viewer")
+    for _ in range(12):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.className") == "roll":
+            break
+    for _ in range(8):
+        page.keyboard.press("ArrowRight")
+    start = state(viewer, "cursor")
+    assert start == pytest.approx(0.4 * metadata(corpus)[ODD_ID]["duration_s"], abs=0.01)
+    page.keyboard.press("Space")
+    wait_until(lambda: state(viewer, "cursor") > start + 0.3, 30)
+    notes = pq.read_table(corpus / f"notes/{ODD_ID}.parquet").to_pandas()
+    heard = {round(69 + 12 * np.log2(hz / 440)) for hz in page.evaluate("struck")}
+    assert set(notes.pitch[notes.onset.between(start, start + 0.3)]) <= heard <= set(notes.pitch[notes.offset > start])
+
+    # Pressed and measured in one step, so that the machine's load does not matter.
+    before, after = viewer.evaluate(
+        """(viewer) => {
+          const before = viewer.viewer.playback.now();
+          viewer.querySelector(".roll").dispatchEvent(new KeyboardEvent("keydown", { key: "s" }));
+          return [before, viewer.querySelector("audio").currentTime];
+        }"""
+    )
+    assert after == pytest.approx(before, abs=0.25)
+    count = page.evaluate("struck.length")
+    wait_until(lambda: state(viewer, "cursor") > after + 0.2, 30)
+    assert viewer.locator("audio").evaluate("audio => [audio.paused, audio.src.slice(0, 5)]") == [False, "blob:"]
+    assert page.evaluate("struck.length") == count
+    page.keyboard.press("Space")
+    assert viewer.locator("audio").evaluate("audio => audio.paused")
+
+
+def test_the_roll_of_an_hour_zooms_and_scrolls(page):
+    onsets = np.arange(36_000) / 10
+    confidence = np.where(np.arange(36_000) == 30_000, 0.3, 0.9)
+    notes = Notes.of(onsets, onsets + 0.5, 40 + np.arange(36_000) % 40, np.where(onsets < 1, 20, 110), confidence)
+    page.set_content(performance_html(Performance(notes), MARKUP) + performance_html(performance()))
+    viewer, empty = (page.frame_locator("iframe").nth(number).locator(".viewer") for number in (0, 1))
+    assert page.frame_locator("iframe").first.locator("h3").inner_text() == MARKUP
+    assert sum(colour_at(viewer, 0.25, 40)) > sum(colour_at(viewer, 2.25, 60)) + 200
+    roll, length = viewer.locator(".roll"), state(viewer, "length")
+
+    roll.press("+")
+    assert state(viewer, "length") == length / 2
+    box = roll.bounding_box()
+    page.mouse.move(box["x"] + box["width"] - 1, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 39, box["y"] + 50)
+    page.mouse.up()
+    assert (state(viewer, "start"), state(viewer, "cursor")) == (pytest.approx(length / 2, abs=0.1), 0)
+    roll.press("n")
+    assert viewer.locator(".readout").inner_text() == "E2 at 50:00.00, 0.50 s, velocity 110, confidence 0.30"
+    assert state(viewer, "start") < 3000 < state(viewer, "start") + length / 2
+    roll.press("0")
+    assert state(viewer, "length") == 3600.4
+
+    # Notes go to Web Audio shortly before they sound, not all at once.
+    roll.press("Space")
+    assert 0 < viewer.evaluate("() => struck.length") < 1000
+    empty.get_by_role("button", name="Play").click()
+
+
+def test_the_corpus_report(page, corpus, tmp_path):
+    page.goto((corpus / "report.html").as_uri())
+    rows = metadata(corpus)
     assert "failed: not_found" in page.inner_text("#funnel")
     assert MARKUP in page.text_content("#composers")
-    assert MARKUP in page.inner_text("#recordings")
-    assert page.locator("img").count() == 0
+    assert f"{rows['gone']['duration_s']:.0f} s" in page.inner_text("#composers")
+    assert sum(map(int, re.findall(r"(\d) pieces?", page.inner_text("#splits")))) == 3
+    assert sorted(page.locator("#rolls h3").all_inner_texts()) == [MARKUP, "Minuet", "Prelude"]
 
-    page.get_by_role("button", name="Length").click()
-    assert first_cells(page)[:3] == ["beethoven_fuer_elise", "petzold_minuet", "bach_prelude"]
-    page.fill("#search", "ELISE done")
-    assert first_cells(page) == ["beethoven_fuer_elise"]
+    page.get_by_role("button", name="Length").press("Enter")
+    assert first_cells(page) == sorted(rows, key=lambda name: rows[name]["duration_s"] or np.inf)
+    page.fill("#search", "FIRST pianist")
+    assert first_cells(page) == [ODD_ID]
+    row = page.locator("#recordings tbody tr")
+    assert "duplicate of bach" in row.inner_text()
+    links = row.locator(".actions a").evaluate_all("links => links.map(link => decodeURIComponent(link.href))")
+    assert links == [f"file://{corpus}/midi/{ODD_ID}.mid", f"file://{BACH}#t=2"]
+    command = shlex.split(row.locator("code").inner_text())
+    assert command == ["piano-corpus", "show", str(corpus), f"--id={ODD_ID}"]
+    row.get_by_role("link", name="bach").press("Enter")
+    wait_until(lambda: sorted(first_cells(page)) == [ODD_ID, "bach"], 10)
 
-    assert page.evaluate(
-        "document.querySelector('canvas').getContext('2d').getImageData(0, 0, 1100, 250).data.some(Boolean)"
-    )
-    page.evaluate(
-        "() => { const start = OscillatorNode.prototype.start; window.struck = 0; "
-        "OscillatorNode.prototype.start = function (at) { window.struck++; start.call(this, at); }; }"
-    )
-    page.get_by_label("What to hear").first.select_option("Transcription")
-    page.get_by_role("button", name="Play").first.click()
-    assert (
-        page.evaluate("window.struck")
-        == metadata(tmp_path / "out")[page.locator("#rolls h3").first.inner_text()]["note_count"]
-    )
-    page.get_by_role("button", name="Stop").click()
-    assert page.get_by_role("button", name="Play").count() == 3
+    assert_fits_a_phone(page)
+    assert page.evaluate("document.querySelector('#recordings tbody').getBoundingClientRect().top + scrollY") < 600
+
+
+def test_the_report_plays_the_linked_recording_or_says_that_it_cannot(page, corpus, faults):
+    page.goto((corpus / "report.html").as_uri())
+    card, other = (page.locator("#rolls .piece", has_text=name) for name in ("First pianist", "Second pianist"))
+    card.locator(".roll").click()
+    middle = 2 + state(card.locator(".viewer"), "cursor")
+    assert middle > 7
+    card.get_by_label("Both").check()
+    card.get_by_role("button", name="Play").click()
+    wait_until(lambda: page.evaluate("struck.length"), 30)
+    assert middle - 0.1 < card.locator("audio").evaluate("audio => audio.currentTime") < middle + 4
+
+    other.get_by_label("Recording").check()
+    other.get_by_role("button", name="Play").click()
+    other.get_by_text("The recording cannot be reached").wait_for()
+    assert card.locator("audio").evaluate("audio => audio.paused")
+    faults[:] = [fault for fault in faults if "ERR_FILE_NOT_FOUND" not in str(fault)]
 
 
 def test_ten_thousand_rows_are_paged(page, example_corpus, tmp_path):
@@ -97,59 +264,17 @@ def test_ten_thousand_rows_are_paged(page, example_corpus, tmp_path):
     assert first_cells(page) == ["piece9999"]
 
 
-def test_the_score_report(page, tmp_path):
-    shutil.copytree(EXAMPLES / "audio", tmp_path / "audio")
-    rows = [("audio/bach_prelude.mid", MARKUP), (f"{MARKUP}.mid", "other")]
-    assert (
-        run_evaluate(
-            write_manifest(tmp_path / "set.csv", rows, ("midi_filename", "set")),
-            tmp_path / "out",
-            "--estimates",
-            EXAMPLES,
-            "--group_by",
-            "set",
-        )
-        == 3
-    )
+def test_the_evaluation_page_draws_matched_missed_and_extra_notes(page, tmp_path):
+    for side, last in (("true", (2, 3, 64, 80)), ("found", (2, 3, 67, 80))):
+        (tmp_path / side).mkdir()
+        (tmp_path / side / "a.mid").write_bytes(midi_bytes(performance([(0, 1, 60, 80), (1, 2, 62, 80), last])))
+    rows = [("a.mid", MARKUP, MARKUP), (f"{MARKUP}.mid", "", "other")]
+    dataset = write_manifest(tmp_path / "true/set.csv", rows, ("midi_filename", "canonical_title", "set"))
+    assert run_evaluate(dataset, tmp_path / "out", "--estimates", tmp_path / "found", "--group_by", "set") == 3
     page.goto((tmp_path / "out/scores.html").as_uri())
-    assert (page.locator("polyline").count(), page.locator("img").count()) == (2, 0)
+    assert page.locator("polyline").count() == 2
     assert MARKUP in page.inner_text("#failures")
-    assert "audio/bach_prelude.mid" in page.inner_text("body")
-
-
-def test_the_recording_and_its_transcription_play_from_one_cursor(page, tmp_path):
-    gone = shutil.copy(EXAMPLES / "audio/petzold_minuet.mp3", tmp_path / "gone.mp3")
-    rows = [("a #1%", EXAMPLES / "audio/bach_prelude.mp3", 2), ("b", gone, "")]
-    assert (
-        run_transcribe(write_manifest(tmp_path / "pieces.csv", rows, ("id", "source", "start")), tmp_path / "out") == 0
-    )
-    gone.unlink()
-    page.goto((tmp_path / "out/report.html").as_uri())
-    links = (
-        page.locator("#recordings tbody tr").first.locator("a").evaluate_all("links => links.map(link => link.href)")
-    )
-    assert links == [
-        (tmp_path / "out/midi/a #1%.mid").as_uri(),
-        (EXAMPLES / "audio/bach_prelude.mp3").as_uri() + "#t=2",
-    ]
-
-    page.evaluate(
-        "() => { window.struck = 0; "
-        "OscillatorNode.prototype.start = OscillatorNode.prototype.stop = () => window.struck++; }"
-    )
-    card, other = (
-        page.locator("#rolls .card").filter(has=page.get_by_role("heading", name=name, exact=True))
-        for name in ("a #1%", "b")
-    )
-    card.locator("canvas").click()
-    card.get_by_role("button", name="Play").click()
-    wait_until(lambda: page.evaluate("window.struck"), 30)
-    middle = 2 + metadata(tmp_path / "out")["a #1%"]["duration_s"] / 2
-    assert middle - 0.1 < card.locator("audio").evaluate("audio => audio.currentTime") < middle + 4
-    card.locator(".jumps button").first.click()
-    card.get_by_label("What to hear").select_option("Recording")
-    assert not card.locator("audio").evaluate("audio => audio.paused")
-
-    other.get_by_role("button", name="Play").click()
-    other.get_by_text("The recording cannot be reached").wait_for()
-    assert card.locator("audio").evaluate("audio => audio.paused")
+    assert not re.search(r"[a-z]\.[A-Z]", page.inner_text("#method"))
+    assert page.inner_text(".piece h3") == MARKUP
+    assert_fits_a_phone(page)
+    page.set_viewport_size({"width": 1200, "height": 844})

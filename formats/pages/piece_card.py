@@ -1,0 +1,106 @@
+"""What a page says about one row of a corpus, and the `show` page that is made of such cards."""
+
+import urllib.parse
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from formats.corpus.info import CorpusInfo
+from formats.corpus.metadata import composers
+from formats.pages.rendering import render
+from formats.pages.viewer import PageAudio, ViewerData
+from formats.performance import Array
+from formats.table.reading import Table
+
+SHOW_PAGE_MARK = b'<meta name="generator" content="piano-corpus show">'
+"""Near the start of every page that `show_page` returns."""
+
+NAME_COLUMNS = {
+    "title": ("title", "canonical_title", "music"),
+    "performer": ("performer", "performers", "pianist", "artist"),
+}
+"""The manifest columns that a title and a performer are taken from, in order of preference."""
+
+LEAST_TRUSTED_FIRST = [("trust", "ascending"), ("flag_count", "descending"), ("id", "ascending")]
+"""Sort keys for a table with the columns of `ranking_columns`."""
+
+
+class RelatedRow(NamedTuple):
+    """A link to another row. `anchor` is empty if that row is not on the page."""
+
+    id: str
+    label: str
+    anchor: str
+    source_url: str
+
+
+class RelatedRows(NamedTuple):
+    """A list of links under a card. `command` shows all `total` of them."""
+
+    heading: str
+    rows: Sequence[RelatedRow]
+    total: int
+    command: str
+
+
+@dataclass
+class PieceCard:
+    """One row as `piece.html` shows it."""
+
+    row: Mapping[str, Any]
+    """The metadata row, with what `describe_rows` gives for it."""
+    anchor: str
+    flags: Sequence[tuple[str, str]] = ()
+    """Each flag with its explanation."""
+    roll: ViewerData | None = None
+    audio: PageAudio = field(default_factory=PageAudio)
+    source_url: str = ""
+    source_start_s: float = 0.0
+    midi_url: str = ""
+    problem: str = ""
+    """Why a finished row cannot be drawn."""
+    related: Sequence[RelatedRows] = ()
+
+
+def describe_rows(rows: pa.Table) -> list[dict[str, Any]]:
+    """Return the `composer`, `title` and `performer` of each row, as text that is empty where not given."""
+    table = Table(rows, range(len(rows)))
+    columns = {"composer": composers(table)} | {key: table.first_text(*names) for key, names in NAME_COLUMNS.items()}
+    return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+
+
+def ranking_columns(rows: pa.Table) -> dict[str, Array]:
+    """Return `trust` and `flag_count` for metadata rows.
+
+    A finished row's trust is its best available quality score or its solo-piano score, whichever is lower. It is -1
+    for a failed row and 2 for a skipped one.
+    """
+    status = rows["status"].to_numpy()
+    quality = pc.coalesce(rows["estimated_f1"], rows["agreement_f1"], rows["confidence_mean"], 1.0).to_numpy()
+    trust = np.fmin(quality, rows["piano_solo_score"].to_numpy())
+    return {
+        "trust": np.where(status == "done", trust, np.where(status == "failed", -1, 2)),
+        "flag_count": pc.list_value_length(rows["flags"]).fill_null(0).to_numpy(),
+    }
+
+
+def midi_url(midi_path: str) -> str:
+    """Return a row's `midi_path` as a URL relative to the corpus."""
+    return urllib.parse.quote(midi_path)
+
+
+def work_condition(work_group: str) -> str:
+    """Return the SQL condition that selects a work group's rows."""
+    quoted = work_group.replace("'", "''")
+    return f"work_group = '{quoted}'"
+
+
+def show_page(
+    name: str, info: CorpusInfo, remarks: Sequence[str], cards: Sequence[PieceCard], related: Sequence[PieceCard]
+) -> str:
+    """Return the page for the corpus called `name`: `remarks` under the heading, the cards, and the related cards."""
+    return render("show.html", name=name, info=info, remarks=remarks, cards=cards, related=related)
