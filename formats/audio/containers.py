@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from typing import IO
 
 import av
@@ -20,6 +21,8 @@ _SAFE_OPTIONS = {
 # 16-bit and 14-bit, in both byte orders.
 _DTS_SYNC_WORDS = ((0x7FFE, 0x8001), (0xFE7F, 0x0180), (0x1FFF, 0xE800), (0xFF1F, 0x00E8))
 _DTS_SEARCH_BYTES = 1 << 19
+_ISRC = re.compile(r"[A-Za-z0-9]{5}\d{7}")
+CUE_FRAMES_PER_S = 75
 # Encoder delay can make a track start this late, so a shorter lead is not filled with silence.
 PROMPT_S = 0.03
 
@@ -125,10 +128,26 @@ def ranked_tracks(container: InputContainer) -> list[av.AudioStream]:
 
 def chapters_of(container: InputContainer) -> list[tuple[float, str]]:
     """The start in seconds and the title of each chapter."""
-    return [
+    sheet = next((text for name, text in container.metadata.items() if name.upper() == "CUESHEET"), "")
+    chapters = [
         (float(each["start"] * (each["time_base"] or 0)), each["metadata"].get("title", ""))
         for each in container.chapters()
     ]
+    if container.format.name == "flac":
+        # FLAC's cue sheet block has no titles, and FFmpeg gives each track's ISRC as one.
+        chapters = [(start_s, "" if _ISRC.fullmatch(title) else title) for start_s, title in chapters]
+    return chapters if any(title for _, title in chapters) else _cue_chapters(sheet) or chapters
+
+
+def _cue_chapters(sheet: str) -> list[tuple[float, str]]:
+    """From the text of a CUE sheet, which rippers store in a tag."""
+    chapters = []
+    for track in re.split(r"(?im)^[ \t]*TRACK\s+\d+", sheet)[1:]:
+        title = re.search(r'(?im)^[ \t]*TITLE[ \t]+"?(.*?)"?[ \t\r]*$', track)
+        if index := re.search(r"(?im)^[ \t]*INDEX\s+0?1\s+(\d+):(\d+):(\d+)", track):
+            minutes, seconds, frames = map(int, index.groups())
+            chapters.append((60 * minutes + seconds + frames / CUE_FRAMES_PER_S, title[1] if title else ""))
+    return chapters
 
 
 def player_start_s(container: InputContainer, stream: av.AudioStream) -> float | None:

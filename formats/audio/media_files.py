@@ -1,8 +1,12 @@
 """Which files are audio or video, by their names."""
 
+import logging
 import os
-import posixpath
 from collections.abc import Iterator
+
+from formats.walk import walk_files
+
+logger = logging.getLogger(__name__)
 
 MEDIA_SUFFIXES = frozenset(
     ".3g2 .3ga .3gp .3gpp .aac .ac3 .adts .aif .aifc .aiff .amr .ape .asf .au .avi .awb .bwf .caf .divx .dsf .dts "
@@ -13,6 +17,7 @@ MEDIA_SUFFIXES = frozenset(
 
 
 def is_media(name: str) -> bool:
+    """Whether a file name or path has the suffix of an audio or video format."""
     return name[name.rfind(".") :].lower() in MEDIA_SUFFIXES
 
 
@@ -22,7 +27,10 @@ def media_files(folder: str) -> list[str]:
 
 
 def visible_files(folder: str) -> Iterator[str]:
-    for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        prefix = os.path.relpath(parent, folder).replace(os.sep, "/")
-        yield from (posixpath.normpath(f"{prefix}/{name}") for name in names if not name.startswith("."))
+    """Yield the relative path of each file in and under a folder, without hidden ones. Skipped folders are logged."""
+
+    def warn(path: str, reason: str) -> None:
+        logger.warning("Skipped the folder %r, which %s.", os.path.join(folder, path), reason)
+
+    if os.path.isdir(folder):
+        yield from (path for path, _ in walk_files(folder, include_hidden=False, on_skip=warn))

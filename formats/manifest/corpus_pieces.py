@@ -12,15 +12,19 @@ from formats.corpus.metadata import METADATA
 from formats.corpus.selection import select
 from formats.errors import UsageError
 from formats.manifest.dataset import Piece, read_pieces
-from formats.manifest.sources import is_local
+from formats.manifest.sources import embedded_audio, is_local
 
 
 def is_corpus(location: str) -> bool:
+    """Whether a local folder is a corpus."""
     return Path(location, CORPUS_INFO).is_file()
 
 
 def training_pieces(location: str, split: str, pattern: str, where: str | None) -> list[Piece]:
-    """From a corpus, or from anything that `read_pieces` takes."""
+    """The pieces of `split` whose MIDI paths match the glob `pattern`, from a corpus or what `read_pieces` takes.
+
+    `where` is an SQL condition on a corpus's metadata.
+    """
     if not is_corpus(location):
         if where:
             raise UsageError(f"`where` is a condition on a corpus's metadata, and {location} is not a corpus.")
@@ -44,6 +48,11 @@ def training_pieces(location: str, split: str, pattern: str, where: str | None) 
         raise UsageError(
             f"The audio of {len(remote):,} recordings is not on this machine, such as {remote[0]}. Fetch it with "
             "--download_only into a local --audio_dir, and run the transcribe command with that again."
+        )
+    if embedded := [row["id"] for row in rows if embedded_audio(places[row["id"]].location)]:
+        raise UsageError(
+            f"The audio of {len(embedded):,} recordings is inside Parquet files, such as {embedded[0]}. Training reads "
+            "only audio files: leave those rows out with `where`, or save their audio as files and transcribe those."
         )
     return [
         Piece(row["midi_path"], place.location, str(folder / row["midi_path"]), {}, place.excerpt, True, place.track)

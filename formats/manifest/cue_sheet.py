@@ -1,20 +1,26 @@
 """A CUE sheet as a table, with a row for each track."""
 
 import os
+import posixpath
 import re
+import unicodedata
 
-from formats.audio.media_files import MEDIA_SUFFIXES
+from formats.audio.containers import CUE_FRAMES_PER_S
+from formats.audio.media_files import is_media
 from formats.errors import UsageError
+from formats.manifest.sources import path_source
 from formats.table.delimited import numbered_lines
 from formats.table.reading import Table, from_rows
 
-_FRAMES_PER_S = 75
 _TEXTS = {"TITLE": "title", "PERFORMER": "performer", "SONGWRITER": "composer", "COMPOSER": "composer"}
 _COLUMNS = ("source", "start", "end", "cue_track", "title", "performer", "composer", "album")
 
 
 def cue_table(text: str, base: str) -> Table | None:
-    """None for any other text. A track runs to the start of the next, so the gap keeps its last chord's decay."""
+    """Read a CUE sheet whose files are relative to `base`, or return None for any other text.
+
+    A track runs to the start of the next, so that it keeps the decay of its last chord.
+    """
     if not all(re.search(rf"(?im)(^|\r)\s*{start}", text[:20_000]) for start in (r"FILE\s+\S", r"TRACK\s+\d+\s+\w")):
         return None
     disc: dict[str, str] = {}
@@ -27,18 +33,19 @@ def cue_table(text: str, base: str) -> Table | None:
             file = _on_disk(_unquoted(re.sub(r"(?i)\s+(WAVE|MP3|AIFF|BINARY|MOTOROLA|FLAC|APE|MP4)$", "", rest)), base)
         elif command == "TRACK" and re.match(r"\d+\s", rest):
             current = disc | {"album": disc.get("title", ""), "title": "", "cue_track": rest.split()[0]}
-            tracks += [(line, current)] * ("AUDIO" in rest.upper())
+            if "AUDIO" in rest.upper():
+                tracks.append((line, current))
         elif command in _TEXTS:
             current[_TEXTS[command]] = _unquoted(rest)
         elif command == "INDEX" and re.match(r"0?1\s", rest):
             time = re.fullmatch(r"\d+\s+(\d+):([0-5]?\d):(\d\d?)", rest)
-            if not time or int(time[3]) >= _FRAMES_PER_S:
+            if not time or int(time[3]) >= CUE_FRAMES_PER_S:
                 raise UsageError(
                     f"line {line}: {rest!r} is not an index with minutes:seconds:frames, at 75 frames a second"
                 )
             current |= {
                 "source": file,
-                "start": f"{60 * int(time[1]) + int(time[2]) + int(time[3]) / _FRAMES_PER_S:.10g}",
+                "start": f"{60 * int(time[1]) + int(time[2]) + int(time[3]) / CUE_FRAMES_PER_S:.10g}",
             }
     for (line, track), (_, following) in zip(tracks, [*tracks[1:], (0, {})], strict=False):
         if "start" not in track:
@@ -54,9 +61,30 @@ def _unquoted(text: str) -> str:
 
 
 def _on_disk(name: str, base: str) -> str:
-    """A sheet often still names the WAV that was compressed after the rip."""
-    if os.path.exists(os.path.join(base, name)):
+    """A sheet often names a WAV that was compressed after the rip, or a path on the Windows machine that made it."""
+    path = name.replace("\\", "/")
+    if os.path.exists(path_source(name, base).location):
         return name
-    others = [os.path.splitext(name)[0] + suffix for suffix in MEDIA_SUFFIXES]
-    present = [other for other in others if os.path.exists(os.path.join(base, other))]
-    return present[0] if len(present) == 1 else name
+    folder, file = posixpath.split(path)
+    is_absolute = re.match(r"([A-Za-z]:)?/", path) is not None
+    parts = folder.split("/")
+    # Only a path from another machine is also looked for by its endings.
+    for start in range(len(parts) + 1) if is_absolute else [0]:
+        parent = "/".join(parts[start:])
+        try:
+            others = [other for other in os.listdir(os.path.join(base, parent)) if is_media(other)]
+        except (OSError, ValueError):
+            continue
+        same_name = [other for other in others if _folded(other) == _folded(file)]
+        same_stem = [other for other in others if _folded(_stem(other)) == _folded(_stem(file))]
+        if len(found := same_name or same_stem) == 1:
+            return posixpath.join(parent, found[0])
+    return path
+
+
+def _stem(name: str) -> str:
+    return posixpath.splitext(name)[0]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

@@ -1,6 +1,7 @@
 """A manifest's rows: where each recording is, what to call it, and which part of it to take."""
 
 import contextlib
+import io
 import math
 import os
 import posixpath
@@ -14,6 +15,7 @@ from formats.audio.excerpt import WHOLE, Excerpt
 from formats.corpus.records import Verdict
 from formats.errors import RecordingError, UsageError
 from formats.manifest import giantmidi
+from formats.manifest.parquet_audio import ParquetManifest, read_parquet_manifest
 from formats.manifest.source_column import SourceColumn, find_source_column
 from formats.manifest.sources import (
     Source,
@@ -29,8 +31,9 @@ from formats.manifest.time_columns import TimeChoice, TimeColumns, find_time_col
 from formats.redaction import redacted
 from formats.table.cells import parse_time
 from formats.table.code_pages import likeliest_code_page
+from formats.table.compression import decompressed
 from formats.table.delimited import CODE_PAGES, UnknownEncoding
-from formats.table.reading import Table, check_row_count, column_key
+from formats.table.reading import PARQUET_SIGNATURE, Table, check_row_count, column_key
 
 # In a table of other files, `track` is a number on an album.
 _MAY_HOLD_TRACKS = frozenset(
@@ -40,6 +43,8 @@ _MAY_HOLD_TRACKS = frozenset(
 
 @dataclass(slots=True)
 class Row:
+    """One recording, or one part of it, that a manifest asks for."""
+
     line: int
     source: Source
     name: str = ""
@@ -56,12 +61,14 @@ class Row:
 
     @property
     def label(self) -> str:
-        """What tells it from other parts of its source."""
+        """A suffix that distinguishes it from other excerpts and tracks of its source."""
         return self.excerpt.label + (f"_track{self.track}" if self.shares_file and self.track is not None else "")
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """A manifest with all its rows in memory."""
+
     rows: list[Row]
     table: Table
     """The user's own columns."""
@@ -84,6 +91,7 @@ class ManifestReader:
         return len(self.table.lines)
 
     def whole(self) -> Manifest:
+        """Build all the rows at once."""
         return Manifest(list(self), self.table)
 
     def __iter__(self) -> Iterator[Row]:
@@ -126,7 +134,7 @@ class ManifestReader:
             yield row
 
     def report(self, excerpt_count: int) -> list[str]:
-        """What a run says of how it read the manifest."""
+        """Lines that tell the user how the manifest was read. `excerpt_count` of its rows are excerpts."""
         if not self.source:
             return list(self.remarks)
         used = {"source": self.source.name + self.source.suffix} | self.times.used
@@ -179,6 +187,7 @@ def _track(cell: str, location: str, is_surely_audio_track: bool) -> int | None:
 
 
 def open_folder(files: Sequence[str], base: str) -> ManifestReader:
+    """A manifest with a row for each of `files`, which are relative to `base`."""
     check_row_count(len(files))
     names = list(map(printable, files))
     raw_names = {line: file for line, (file, name) in enumerate(zip(files, names, strict=True), 1) if file != name}
@@ -187,30 +196,64 @@ def open_folder(files: Sequence[str], base: str) -> ManifestReader:
 
 
 def folder_manifest(files: Sequence[str], base: str) -> Manifest:
+    """Like `open_folder`, with all the rows in memory."""
     return open_folder(files, base).whole()
 
 
 def parse_manifest(data: bytes, base: str, encoding: str | None = None, source_column: str | None = None) -> Manifest:
-    """`base` is the folder that relative paths start from."""
+    """Like `open_manifest`, with all the rows in memory and the time columns recognised by name."""
     return open_manifest(data, base, encoding, source_column, TimeChoice()).whole()
+
+
+def open_parquet_files(
+    files: Sequence[ParquetManifest], base: str, source_column: str | None, times: TimeChoice
+) -> ManifestReader:
+    """One manifest from one Parquet file, or from the shards of a dataset. The parameters are `open_manifest`'s."""
+    audio_columns = {file.audio_column for file in files}
+    if len(audio_columns) > 1:
+        raise UsageError(
+            f"the files have their audio in different columns: {', '.join(sorted(map(str, audio_columns)))}"
+        )
+    try:
+        data = (
+            pa.concat_tables([file.table.data for file in files], promote_options="permissive")
+            if files[1:]
+            else files[0].table.data
+        )
+    except pa.ArrowException as error:
+        raise UsageError(f"the files have columns of different types ({error})") from error
+    check_row_count(len(data))
+    table, audio = Table(data, range(1, len(data) + 1)), files[0].audio_column
+    reader = _reader(
+        table, base, SourceColumn(audio) if audio else find_source_column(table, source_column, base), times
+    )
+    return replace(reader, remarks=(*reader.remarks, *max((file.remarks for file in files), key=len)))
+
+
+def _reader(table: Table, base: str, source: SourceColumn, times: TimeChoice) -> ManifestReader:
+    is_asap = column_key(source.name) == "audioperformance" and table.name_of("maestro_audio_performance")
+    if is_asap and times == TimeChoice():
+        remark = "This is ASAP's table, whose start and end are in MAESTRO's audio, not in its own. They are not used."
+        return ManifestReader(table, base, source, remarks=(remark,))
+    return ManifestReader(table, base, source, find_time_columns(table, times))
 
 
 def open_manifest(
     data: bytes, base: str, encoding: str | None, source_column: str | None, times: TimeChoice
 ) -> ManifestReader:
+    """Read a manifest from its bytes, which may be compressed. Raises `UsageError` if they cannot be used.
+
+    `base` is the folder that relative paths start from. An `encoding` or a `source_column` of None is detected.
+    """
+    data = decompressed(data)
+    if data.startswith(PARQUET_SIGNATURE):
+        return open_parquet_files(
+            [read_parquet_manifest(io.BytesIO(data), "", source_column)], base, source_column, times
+        )
+
     def read_as(page: str | None) -> ManifestReader:
         table = manifest_table(data, base, page, source_column)
-        source = find_source_column(table, source_column, base)
-        if (
-            column_key(source.name) == "audioperformance"
-            and table.name_of("maestro_audio_performance")
-            and times == TimeChoice()
-        ):
-            remark = (
-                "This is ASAP's table, whose start and end are in MAESTRO's audio, not in its own. They are not used."
-            )
-            return ManifestReader(table, base, source, remarks=(remark,))
-        return ManifestReader(table, base, source, find_time_columns(table, times))
+        return _reader(table, base, find_source_column(table, source_column, base), times)
 
     def noting(page: str) -> ManifestReader:
         manifest = read_as(page)

@@ -16,13 +16,15 @@ SOURCE_COLUMNS = (
 )
 
 _CELLS_JUDGED = 2000
-_NOT_RECORDINGS = re.compile(
+NOT_RECORDINGS = re.compile(
     r"\.(jpe?g|png|gif|webp|svg|pdf|midi?|xml|mxl|json|txt)([?#]|$)|wiki[pd]|imslp\.org/wiki|creativecommons", re.I
 )
 
 
 @dataclass(frozen=True)
 class SourceColumn:
+    """The column that names each recording, as the table spells it."""
+
     name: str
     holds_video_ids: bool = False
     """Its cells that are neither paths nor URLs are YouTube's ids."""
@@ -32,6 +34,7 @@ class SourceColumn:
 
 
 def find_source_column(table: Table, wanted: str | None, base: str) -> SourceColumn:
+    """Find the column named `wanted`, or else recognise one by its name or its cells. Raises `UsageError` if none."""
     present = [column for name in ([wanted] if wanted else SOURCE_COLUMNS) if (column := table.name_of(name))]
     # Beside a `url`, a `source` may only say where the recording came from, so the cells decide.
     if len(present) > 1:
@@ -49,6 +52,7 @@ def find_source_column(table: Table, wanted: str | None, base: str) -> SourceCol
 
 
 def naming_advice(wanted: str | None) -> str:
+    """The sentence that tells the user how to name the source column."""
     advice = "rename the one that holds the paths or URLs, or pass --source_column NAME"
     return f"No column is named {wanted or 'source'!r}: {advice}."
 
@@ -79,7 +83,7 @@ def _by_content(table: Table, base: str) -> str | None:
     for name in table.data.column_names:
         cells = _sample(table, name)
         media, videos = [cell for cell in cells if is_media(cell.partition("?")[0])], sum(map(is_youtube_url, cells))
-        links = sum(is_path_or_url(cell) and not _NOT_RECORDINGS.search(cell) for cell in cells)
+        links = sum(is_path_or_url(cell) and not NOT_RECORDINGS.search(cell) for cell in cells)
         if 2 * len(media) > len(cells):
             ranks[name] = 4.0 if any(os.path.exists(os.path.join(base, cell)) for cell in media[:50]) else 2
         elif 2 * videos > len(cells):

@@ -7,6 +7,7 @@ import unicodedata
 import urllib.parse
 import urllib.request
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from formats.audio.media_files import is_media
 from formats.errors import RecordingError
@@ -21,55 +22,95 @@ _YOUTUBE_URL = re.compile(
 _WATCH_URL = "https://www.youtube.com/watch?v="
 _TIME_RANGE = re.compile(r"#t=(?:npt:)?([\d:.]*)(?:,|%2C)([\d:.]+)$", re.IGNORECASE)
 _SHARED_TIME = re.compile(r"[?&#](t|start|end|time_continue)=(npt:)?(\d{1,6}[hms:.]?){1,4}(?<!\d{7})(&|#|$)")
+_EMBEDDED = re.compile(r"(?s)(.+)#row=(\d{1,12})&column=([^/]+)(?:/[^/]*)?")
 _SCHEME = re.compile(r"([A-Za-z][\w+.-]+)://")
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """Where a recording is."""
+
     shown: str
-    """Fit for logs and tables."""
+    """For logs and tables. It has no credentials."""
     location: str
-    """An absolute path or a URL, with any credentials."""
+    """An absolute path or a URL, with any credentials. For audio inside Parquet, see `embedded_location`."""
     canonical: str
     """Equal for two spellings of one source. It may hold secrets."""
     stem: str
+    """The file's name without its suffix, or a video's id."""
+
+
+class EmbeddedAudio(NamedTuple):
+    """A recording inside a Parquet file, on disk or in a bucket. `row` counts from 0."""
+
+    file: str
+    column: str
+    row: int
+
+
+def embedded_location(file: str, column: str, row: int, name: str) -> str:
+    """The source for one cell of a Parquet file, such as `train.parquet#row=3&column=audio/take.flac`.
+
+    `name` is the recording's own file name, which gives it its id.
+    """
+    return f"{file}#row={row}&column={urllib.parse.quote(column, safe='')}/{name}"
+
+
+def embedded_audio(location: str) -> EmbeddedAudio | None:
+    """The parts of an `embedded_location`, or None for any other location."""
+    match = _EMBEDDED.fullmatch(location) if "#row=" in location and not is_web(location) else None
+    return EmbeddedAudio(match[1], urllib.parse.unquote(match[3]), int(match[2])) if match else None
+
+
+def containing_file(location: str) -> str:
+    """The Parquet file for embedded audio, and `location` itself otherwise."""
+    embedded = embedded_audio(location)
+    return embedded.file if embedded else location
 
 
 def is_web(location: str) -> bool:
+    """Whether a location is an HTTP or HTTPS URL."""
     return location.startswith(("http://", "https://"))
 
 
 def is_youtube(location: str) -> bool:
+    """Whether a `Source.location` is a YouTube video."""
     return location.startswith(_WATCH_URL)
 
 
 def is_cloud(location: str) -> bool:
+    """Whether a location is in a Google Cloud Storage or S3 bucket."""
     return location.startswith(("gs://", "s3://"))
 
 
 def is_local(location: str) -> bool:
+    """Whether a location is a path on this machine."""
     return not is_web(location) and not is_cloud(location)
 
 
 def is_path_or_url(cell: str) -> bool:
-    return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell))
+    """Whether a cell is a URL or names a recording."""
+    return bool(is_media(cell.strip('"')) or _SCHEME.match(cell) or _YOUTUBE_URL.match(cell) or embedded_audio(cell))
 
 
 def is_youtube_url(cell: str) -> bool:
+    """Whether a cell is a link to a YouTube video, in any of its forms."""
     return bool(_YOUTUBE_URL.match(cell))
 
 
 def looks_like_source(cell: str) -> bool:
+    """Whether a cell is a URL, the path of a recording, or a YouTube id."""
     return is_path_or_url(cell) or is_youtube_id(cell)
 
 
 def is_youtube_id(cell: str) -> bool:
-    """An id encodes 64 bits, which leaves 16 choices for its last character. That, and its mixed case, mark it out."""
+    """Whether a cell is a YouTube id and not a word. An id encodes 64 bits, so only 16 characters can end it."""
     is_word = re.fullmatch(r"[A-Z]?[a-z_]+\d{0,2}|[A-Z_]+", cell)
     return bool(_YOUTUBE_ID.fullmatch(cell)) and cell[-1] in "AEIMQUYcgkosw048" and not is_word
 
 
 def youtube_source(video_id: str) -> Source:
+    """The source for a YouTube id. Raises `RecordingError` if it is malformed."""
     if not _YOUTUBE_ID.fullmatch(video_id):
         raise RecordingError(
             "bad_source", f"{video_id!r} is not a YouTube id (spreadsheets mangle ids that start with -)"
@@ -79,7 +120,11 @@ def youtube_source(video_id: str) -> Source:
 
 
 def parse_source(cell: str, base: str, is_video_id: bool = False, may_be_video_id: bool = True) -> Source:
-    """`base` is the absolute folder or bucket prefix that relative paths start from."""
+    """The source that a cell names. Raises `RecordingError` if it is not a usable one.
+
+    `base` is the absolute folder or bucket prefix that relative paths start from. The cell is read as a YouTube id if
+    `is_video_id`, or if `may_be_video_id` and it looks like one.
+    """
     if len(cell) > 1 and cell[0] == cell[-1] == '"':
         cell = cell[1:-1]
     if match := _YOUTUBE_URL.match(cell):
@@ -121,6 +166,7 @@ def _url_source(cell: str, scheme: str, base: str) -> Source:
 
 
 def path_source(path: str, base: str) -> Source:
+    """The source for a path, which is absolute or relative to the folder or bucket prefix `base`."""
     if "\\" in path and not os.path.exists(os.path.join(base, path)):
         path = path.replace("\\", "/")
     path = posixpath.normpath(path)
@@ -144,10 +190,11 @@ def _as_on_disk(path: str) -> str:
 
 
 def stem_of(path: str) -> str:
+    """The last part of a path, without its suffix if that is a media format's."""
     name = path[path.rfind("/") + 1 :]
     return name[: name.rfind(".")] if is_media(name) else name
 
 
 def printable(text: str) -> str:
-    """File names need not be valid UTF-8, but Parquet and JSON must be."""
+    """Escape what is not valid Unicode. File names may hold such bytes, but Parquet and JSON may not."""
     return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()

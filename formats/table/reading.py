@@ -16,20 +16,24 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from formats.errors import UsageError
+from formats.table.compression import decompressed
 from formats.table.delimited import HeaderScore, NumberedRows, best_header, decode_text, numbered_lines, split_rows
 
 MOST_ROWS = 5_000_000
+PARQUET_SIGNATURE = b"PAR1"
 _CELLS_AT_ONCE = 2048
 _GUARD = r"'('*[=+\-@])"
 
 
 def column_key(name: str) -> str:
-    """`YouTube ID`, `youtube-id` and `youtubeId` are one name."""
+    """Normalise a column name, so that `YouTube ID`, `youtube-id` and `youtubeId` are equal."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 @dataclass(frozen=True)
 class Table:
+    """A user's table, whose columns are found however their names are spelled."""
+
     data: pa.Table
     lines: Sequence[int]
     """Where each row is in the file, for messages."""
@@ -62,14 +66,20 @@ class Table:
 
 
 class NoHeader(UsageError):
+    """No row looks like a header. `lines` holds the numbered lines that are not blank."""
+
     def __init__(self, lines: list[tuple[int, str]]) -> None:
         super().__init__(f"its first row is {lines[0][1][:200]!r}" if lines else "it is empty")
         self.lines = lines
 
 
 def read_table(data: bytes, score: HeaderScore, encoding: str | None = None) -> Table:
-    """The content decides the format, since GiantMIDI's `.csv` files are not CSV."""
-    if data.startswith(b"PAR1"):
+    """Read a table, which may be compressed. `score` picks its header. Raises `UsageError` if it cannot be read.
+
+    The content decides the format, since GiantMIDI's `.csv` files are not CSV.
+    """
+    data = decompressed(data)
+    if data.startswith(PARQUET_SIGNATURE):
         try:
             check_row_count(pq.read_metadata(pa.BufferReader(data)).num_rows)
             table = pq.read_table(pa.BufferReader(data))
@@ -96,22 +106,24 @@ def _unguarded(table: Table) -> Table:
 
 
 def is_text(data: bytes) -> bool:
-    return not data.startswith((b"PAR1", b"PK\3\4", b"\xd0\xcf\x11\xe0"))
+    """Whether uncompressed data is neither Parquet nor a workbook."""
+    return not data.startswith((PARQUET_SIGNATURE, b"PK\3\4", b"\xd0\xcf\x11\xe0"))
 
 
 def check_text_size(data: bytes) -> None:
-    """Before any parsing, so that the refusal is quick."""
+    """Raise `UsageError` if text has too many lines, before any time is spent on parsing it."""
     is_indented_json = re.match(rb"\W*[\[{]\s*\n", data[:200])
     check_row_count(0 if is_indented_json else max(data.count(b"\n"), data.count(b"\r")) - 1)
 
 
 def check_row_count(count: int) -> None:
+    """Raise `UsageError` if `count` is over `MOST_ROWS`."""
     if count > MOST_ROWS:
         raise UsageError(f"it has {count:,} rows, and the limit is {MOST_ROWS:,}. Make several corpora of it.")
 
 
 def from_rows(rows: NumberedRows) -> Table:
-    """The first row is the header. Blank rows, comments and repeats of the header are dropped."""
+    """A table of text from numbered rows, the first being the header. Blank rows, comments and repeated headers go."""
     header = [name.strip() for name in rows[0][1]]
     width, lines, body = len(header), [], []
     for line, cells in rows[1:]:
@@ -142,9 +154,11 @@ def _as_text(value: Any) -> str:
         return "" if value != value else str(int(value)) if value.is_integer() else repr(value)
     if isinstance(value, datetime.timedelta):
         return _as_text(value.total_seconds())
-    return (
-        "" if value is None else json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else str(value)
-    )
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    if isinstance(value, dict | list):
+        return json.dumps(value, ensure_ascii=False, default=_as_text)
+    return "" if value is None else str(value)
 
 
 def _from_json(text: str) -> Table:

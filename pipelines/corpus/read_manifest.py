@@ -8,8 +8,11 @@ from dataclasses import replace
 
 from formats.audio.media_files import is_media, visible_files
 from formats.errors import UsageError, suggestion
-from formats.manifest.rows import Manifest, ManifestReader, open_folder, open_manifest
+from formats.manifest.parquet_audio import read_parquet_manifest
+from formats.manifest.rows import Manifest, ManifestReader, open_folder, open_manifest, open_parquet_files
+from formats.manifest.sources import printable
 from formats.manifest.time_columns import TimeChoice
+from formats.table.reading import PARQUET_SIGNATURE
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder, StorageError
 
@@ -19,21 +22,32 @@ _SUFFIXES_SHOWN = 12
 def read_manifest(
     location: str, flags: CloudFlags = (), encoding: str | None = None, source_column: str | None = None
 ) -> Manifest:
+    """Like `manifest_at`, with all the rows in memory and the time columns recognised by name."""
     return manifest_at(location, flags, encoding, source_column, TimeChoice()).whole()
 
 
 def manifest_at(
     location: str, flags: CloudFlags, encoding: str | None, source_column: str | None, times: TimeChoice
 ) -> ManifestReader:
+    """Open a manifest, a recording, or a folder of recordings or of Parquet shards, on disk or in a bucket.
+
+    `flags` are Beam's options for buckets. Raises `UsageError` if there is nothing to read at `location`.
+    """
     as_folder = Folder.at(location, flags)
     parent, name = Folder.holding(location, flags)
     if os.path.isdir(as_folder.root):
-        return _from_folder(as_folder, visible_files(as_folder.root))
+        return _from_folder(as_folder, visible_files(as_folder.root), source_column, times)
     try:
         if is_media(name) and parent.size(name) >= 0:
             return open_folder([name], parent.root)
         if not location.endswith("/"):
-            return open_manifest(parent.read(name), parent.root, encoding, source_column, times)
+            with parent.reading(name) as file:
+                # A Parquet file may hold gigabytes of audio. The manifest may also be a pipe, which cannot seek.
+                head = file.read(len(PARQUET_SIGNATURE))
+                if head == PARQUET_SIGNATURE and file.seekable():
+                    parquet = read_parquet_manifest(file, printable(name), source_column)
+                    return open_parquet_files([parquet], parent.root, source_column, times)
+                return open_manifest(head + file.read(), parent.root, encoding, source_column, times)
     except FileNotFoundError:
         pass
     except StorageError:
@@ -41,23 +55,46 @@ def manifest_at(
     except UsageError as error:
         raise UsageError(f"Cannot use the manifest {location}: {error}") from error
     if as_folder.is_remote:
-        return _from_folder(as_folder, (name for name, _ in as_folder.files()))
+        return _from_folder(as_folder, (name for name, _ in as_folder.files()), source_column, times)
     neighbours = os.listdir(parent.root) if os.path.isdir(parent.root) else []
     raise UsageError(f"No such manifest or folder: {as_folder.root}.{suggestion(name, neighbours)}")
 
 
-def _from_folder(folder: Folder, names: Iterable[str]) -> ManifestReader:
-    files, others = [], Counter[str]()
+def _from_folder(folder: Folder, names: Iterable[str], source_column: str | None, times: TimeChoice) -> ManifestReader:
+    files, shards, others = [], [], Counter[str]()
     for name in names:
         if is_media(name):
             files.append(name)
-        else:
-            others[posixpath.splitext(name)[1].lower() or "with no suffix"] += 1
-    counts = ", ".join(f"{count:,} {ascii(suffix)[1:-1]}" for suffix, count in others.most_common(_SUFFIXES_SHOWN))
-    remarks = (f"Passed over {others.total():,} files that are not audio or video by their names: {counts}.",) * bool(
-        others
-    )
+            continue
+        others[posixpath.splitext(name)[1].lower() or "with no suffix"] += 1
+        if name.endswith(".parquet"):
+            shards.append(name)
+    if not files and (dataset := _from_shards(folder, sorted(shards), source_column, times)) is not None:
+        return dataset
+    remarks = []
+    if others:
+        counts = ", ".join(f"{count:,} {ascii(suffix)[1:-1]}" for suffix, count in others.most_common(_SUFFIXES_SHOWN))
+        remarks.append(f"Passed over {others.total():,} files that are not audio or video by their names: {counts}.")
     if not files:
         advice = "Give a folder of recordings, or a manifest file."
         raise UsageError(" ".join([f"No audio or video files are in or under {folder.root}.", *remarks, advice]))
-    return replace(open_folder(sorted(files), folder.root), remarks=remarks)
+    return replace(open_folder(sorted(files), folder.root), remarks=tuple(remarks))
+
+
+def _from_shards(
+    folder: Folder, names: list[str], source_column: str | None, times: TimeChoice
+) -> ManifestReader | None:
+    """The Parquet files that have a column of audio, as one manifest. Any others are ignored."""
+    shards = []
+    for name in names:
+        with folder.reading(name) as file:
+            try:
+                shard = read_parquet_manifest(file, printable(name), source_column)
+            except UsageError as error:
+                raise UsageError(f"Cannot use {folder.path(name)}: {error}") from error
+        if shard.audio_column:
+            shards.append(shard)
+    try:
+        return open_parquet_files(shards, folder.root, source_column, times) if shards else None
+    except UsageError as error:
+        raise UsageError(f"Cannot use the Parquet files in {folder.root}: {error}") from error

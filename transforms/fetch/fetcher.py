@@ -2,25 +2,27 @@
 
 import contextlib
 import errno
-import os
 import threading
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from formats.atomic import scratch_folder
 from formats.audio.decoding import media_suffix
 from formats.audio.media_files import is_media
 from formats.audio.site_facts import SiteFacts, facts_name
-from formats.digests import file_sha256
+from formats.corpus.measures import InputState
 from formats.errors import RecordingError
-from formats.manifest.sources import is_cloud, is_local, is_web, stem_of
+from formats.manifest.sources import EmbeddedAudio, embedded_audio, is_cloud, is_local, is_web, stem_of
 from transforms.fetch.web_download import WebDownload, read_cookies
 from transforms.fetch.ytdlp_pool import YtDlpPool
 from transforms.storage.buckets import CloudFlags
+from transforms.storage.embedded_audio import close_embedded, copy_embedded
 from transforms.storage.folder import Folder, StorageError
+from transforms.storage.inputs import has_changed as has_changed
+from transforms.storage.inputs import input_state as input_state
+from transforms.storage.inputs import source_state
 from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
 from transforms.work.task import Task
@@ -32,34 +34,17 @@ def kept_audio(folder: Folder) -> dict[str, str]:
     return {unicodedata.normalize("NFC", name[: name.rfind(".")]): folder.path(name) for name in names}
 
 
-def input_state(path: str) -> dict[str, Any]:
-    """What a later run needs to tell whether a local file has changed."""
-    try:
-        state = os.stat(path)
-    except (OSError, ValueError):
-        return {}
-    return {"size": state.st_size, "mtime_ns": state.st_mtime_ns}
-
-
-def has_changed(path: str, known: dict[str, Any]) -> bool:
-    """A file that was only touched or copied has not changed; nor has one that is gone."""
-    now = input_state(path)
-    if not now or now.items() <= known.items():
-        return False
-    with contextlib.suppress(OSError):
-        return now["size"] != known.get("size") or file_sha256(path) != known.get("sha256")
-    return True
-
-
 @dataclass(frozen=True)
 class Fetched:
+    """A recording as a local file, with what its site says about it."""
+
     path: str | Path
     facts: SiteFacts
 
 
 @dataclass
 class _SharedCopy:
-    """One download, or its failure, held until the last task that needs it is through."""
+    """One download, or its failure, held until the last task that needs it has finished."""
 
     tasks_left: int
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -68,6 +53,8 @@ class _SharedCopy:
 
 
 class Fetcher:
+    """Fetches recordings from disks, buckets, Parquet files and websites. Threads may share one."""
+
     def __init__(self, options: FetchOptions, flags: CloudFlags) -> None:
         self._options, self._cloud_flags = options, flags
         self._ytdlp = YtDlpPool(options, read_cookies(options.cookies, flags) if options.cookies else None)
@@ -76,14 +63,20 @@ class Fetcher:
         self._shared: dict[str, _SharedCopy] = {}
         self._lock = threading.Lock()
 
+    def source_state(self, task: Task) -> InputState:
+        """Return the size and version of a task's file, on disk or in a bucket."""
+        return source_state(task.location, self._cloud_flags)
+
     @contextlib.contextmanager
     def local_copy(self, task: Task, stopwatch: Stopwatch) -> Iterator[str | Path]:
+        """Like `fetched`, for the path alone."""
         with self.fetched(task, stopwatch) as fetched:
             yield fetched.path
 
     @contextlib.contextmanager
     def fetched(self, task: Task, stopwatch: Stopwatch) -> Iterator[Fetched]:
-        if is_local(task.location):
+        """Provide a task's recording as a local file until the block ends. Raises `RecordingError` if it cannot."""
+        if is_local(task.location) and not embedded_audio(task.location):
             self._options.check_size(input_state(task.location).get("size"))
             yield Fetched(task.location, self._kept_facts(task, task.location))
             return
@@ -108,6 +101,7 @@ class Fetcher:
         with self._lock:
             while self._shared:
                 self._shared.popitem()[1].cleanup.close()
+        close_embedded()
 
     def _fetch(self, task: Task, cleanup: contextlib.ExitStack, stopwatch: Stopwatch) -> Fetched | RecordingError:
         try:
@@ -118,6 +112,8 @@ class Fetcher:
         try:
             if is_web(location):
                 return self._download(task, scratch, stopwatch)
+            if embedded := embedded_audio(location):
+                return Fetched(self._extract(embedded, _copy_path(location, scratch)), SiteFacts())
             return Fetched(
                 self._copy(location, scratch) if is_cloud(location) else location, self._kept_facts(task, location)
             )
@@ -141,9 +137,15 @@ class Fetcher:
         folder, name = Folder.holding(location, self._cloud_flags)
         return SiteFacts.from_bytes(folder.read_if_there(facts_name(name)))
 
+    def _extract(self, embedded: EmbeddedAudio, path: Path) -> Path:
+        with path.open("wb") as file:
+            copy_embedded(embedded, self._cloud_flags, file)
+        self._options.check_size(path.stat().st_size)
+        return path
+
     def _copy(self, location: str, scratch: Path) -> Path:
         folder, name = Folder.holding(location, self._cloud_flags)
-        path = scratch / f"audio{name.removeprefix(stem_of(name))}"
+        path = _copy_path(name, scratch)
         try:
             self._options.check_size(folder.size(name))
             with path.open("wb") as file:
@@ -155,3 +157,8 @@ class Fetcher:
                 raise StorageError(f"Cannot write {path}: the disk is full.") from error
             raise RecordingError("storage_error", str(error)) from error
         return path
+
+
+def _copy_path(location: str, scratch: Path) -> Path:
+    """The copy keeps the suffix, which helps the decoder to recognise the format."""
+    return scratch / f"audio{location.rpartition('/')[2].removeprefix(stem_of(location))}"
