@@ -14,16 +14,24 @@ from model.quality.hash_search import byte_lengths
 
 HASH_BYTES = 4
 
-# The lowest pitch, the pitch above the highest, and which note of each chord the line takes.
-_LINES = ((21, 56, np.minimum), (48, 72, np.maximum), (64, 109, np.maximum), (21, 109, np.maximum))
-_CHORD_GAP_S = 0.035
-_NGRAM = 6
-# A hash's top two bits are its level. One hash in 2**n has level n or higher, and every fingerprint keeps level 3.
+# The lowest pitch of each band. They overlap, and a wrong or missed note spoils n-grams only in its own two.
+_BANDS = range(32, 88, 8)
+_BAND_SEMITONES = 16
+_CHORD_GAP_S = 0.045
+_MIN_DURATION_S = 8
+# Chopin's chromatic study, Op. 10 No. 2, has a run share of 0.66.
+_MAX_RUN_SHARE = 0.7
+_MAX_TRILL_SHARE = 0.8
+# An n-gram is as long as it must be to carry this much information, and is dropped if that takes too many notes.
+_NGRAM_BITS = 11
+_MAX_NGRAM = 12
+# A hash's top two bits are its level, and one hash in 2**n has level n or higher. A long recording keeps only the
+# top level. A short one also keeps lower levels, until it has `_MIN_KEPT` hashes.
 _LEVEL_SHIFT = 30
 _TOP_LEVEL = 3
-_MIN_KEPT = 64
-_MAX_GAP = 24
+_MIN_KEPT = 192
 _POSITION_BITS = 19
+_POSITION_MASK = (1 << _POSITION_BITS) - 1
 PAIRS_PER_BATCH = 1 << (63 - 32 - 1 - _POSITION_BITS)
 
 
@@ -31,26 +39,32 @@ class Overlap(NamedTuple):
     """What each pair of recordings has in common."""
 
     matches: Array
-    """The number of shared hashes that are close to the previous shared hash in both recordings."""
+    """The number of shared hashes."""
+    match_rate: Array
+    """That number over the number of hashes in the recording that has fewer."""
     first_share: Array
-    """The share of the first recording that the second also holds, 0 to 1."""
+    """The share of the first recording over which the shared hashes are spread, 0 to 1."""
     second_share: Array
-    """The share of the second recording that the first also holds, 0 to 1."""
+    """The same for the second recording."""
+    shift: Array
+    """How far apart the shared hashes begin, each as a share of its recording, 0 to 1."""
 
 
 def work_fingerprint(notes: Notes) -> bytes:
     """The fingerprint of a recording's notes, as little-endian uint32 hashes. Only onsets and pitches are used.
 
-    It takes about 150 bytes for each minute of music, and is empty where there are too few notes.
+    It takes about 300 bytes for each minute of music, and about 1 kB for a short piece. It is empty for notes that
+    span less than 8 s, and for those that are nearly all scales, trills or arpeggios.
     """
+    if not len(notes) or np.ptp(notes.onset) < _MIN_DURATION_S:
+        return b""
     order = np.argsort(notes.onset, kind="stable")
     onsets, pitches = notes.onset[order], notes.pitch[order]
-    found = [(np.zeros(0, np.uint64), np.zeros(0))]
-    for low, high, pick in _LINES:
-        inside = (pitches >= low) & (pitches < high)
-        if inside.any():
-            found.append(_ngram_hashes(*_line(onsets[inside], pitches[inside], pick)))
-    hashes, times = map(np.concatenate, zip(*found, strict=True))
+    bands = ((pitches >= low) & (pitches < low + _BAND_SEMITONES) for low in _BANDS)
+    lines = [_top_line(onsets[inside], pitches[inside]) for inside in bands if inside.any()]
+    if not lines or _is_exercise([line for _, line in lines], _top_line(onsets, pitches)[1]):
+        return b""
+    hashes, times = map(np.concatenate, zip(*(_ngram_hashes(*line) for line in lines), strict=True))
     hashes = hashes[np.argsort(times, kind="stable")]
     draws = hashes >> np.uint64(61)
     levels = (draws < 4).astype(np.uint64) + (draws < 2) + (draws < 1)
@@ -63,24 +77,60 @@ def work_fingerprint(notes: Notes) -> bytes:
     return kept[: 1 << _POSITION_BITS].astype("<u4").tobytes()
 
 
-def _line(onsets: Array, pitches: Array, pick: np.ufunc) -> tuple[Array, Array]:
-    """The times and pitches of one note from each chord, without repeated pitches."""
+def _top_line(onsets: Array, pitches: Array) -> tuple[Array, Array]:
+    """The time and pitch of the highest note of each chord, without repeated pitches."""
     chords = np.flatnonzero(np.diff(onsets, prepend=-np.inf) > _CHORD_GAP_S)
-    line = pick.reduceat(pitches, chords)
+    line = np.maximum.reduceat(pitches, chords).astype(np.int64)
     is_new = np.diff(line, prepend=-1) != 0
     return onsets[chords][is_new], line[is_new]
 
 
+def _intervals(line: Array) -> Array:
+    """The interval in semitones from the previous pitch class to each, -6 to 5. The first is 0."""
+    return (np.diff(line, prepend=line[0]) + 6) % 12 - 6
+
+
+def _is_exercise(band_lines: Sequence[Array], top_line: Array) -> bool:
+    """Whether the lines mostly keep their direction, as scales and arpeggios do, or mostly alternate, as trills do."""
+    joined = np.concatenate(band_lines)
+    if len(joined) < _MAX_NGRAM or np.mean(joined[2:] == joined[:-2]) >= _MAX_TRILL_SHARE:
+        return True
+    run_shares = []
+    for line in (joined, top_line):
+        intervals = _intervals(line)
+        intervals = intervals[intervals != 0]
+        run_shares.append(np.sum(intervals[1:] * intervals[:-1] > 0) / max(len(intervals), 1))
+    return bool(np.mean(run_shares) >= _MAX_RUN_SHARE)
+
+
+def _information(line: Array) -> Array:
+    """Roughly how many bits each pitch adds to those before it. Scales, trills and arpeggios add few."""
+    intervals = _intervals(line)
+    is_step = np.abs(intervals) <= 2
+    bits = np.where(is_step, 2.0, 3.5)
+    bits[1:][is_step[1:] & is_step[:-1] & (intervals[1:] * intervals[:-1] > 0)] = 0.5
+    for distance, repeat_bits in ((1, 1.0), (2, 0.75), (3, 1.5), (4, 1.5)):
+        is_repeat = (line[distance:] - line[:-distance]) % 12 == 0
+        bits[distance:][is_repeat] = np.minimum(bits[distance:][is_repeat], repeat_bits)
+    return bits
+
+
 def _ngram_hashes(times: Array, line: Array) -> tuple[Array, Array]:
-    if len(line) < _NGRAM:
-        return np.zeros(0, np.uint64), np.zeros(0)
-    runs = np.lib.stride_tricks.sliding_window_view(line, _NGRAM)
-    is_kept = (np.diff(np.sort(runs, 1)) != 0).sum(1) >= 3
-    hashes = np.zeros(len(runs), np.uint64)
-    for column in runs.T.astype(np.uint64):
-        hashes = (hashes * np.uint64(4099) + column) * np.uint64(0x9E3779B97F4A7C15)
+    """The 64-bit hash and the start time of each n-gram of a line."""
+    total_bits = np.cumsum(_information(line))
+    ends = np.searchsorted(total_bits, total_bits + _NGRAM_BITS)
+    starts = np.flatnonzero((ends < len(line)) & (ends - np.arange(len(line)) < _MAX_NGRAM))
+    ends = ends[starts]
+    hashes = np.zeros(len(starts), np.uint64)
+    pitch_classes = np.zeros(len(starts), np.int64)
+    for step in range(_MAX_NGRAM):
+        pitches = line[np.minimum(starts + step, ends)]
+        pitch_classes |= 1 << pitches % 12
+        hashes = (hashes * np.uint64(4099) + pitches.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         hashes ^= hashes >> np.uint64(29)
-    return hashes[is_kept], times[: len(runs)][is_kept]
+    # One broken chord is in too many pieces.
+    is_kept = sum(pitch_classes >> pitch_class & 1 for pitch_class in range(12)) > 3
+    return hashes[is_kept], times[starts[is_kept]]
 
 
 def overlaps(firsts: Sequence[bytes], seconds: Sequence[bytes]) -> Overlap:
@@ -99,14 +149,11 @@ def overlaps(firsts: Sequence[bytes], seconds: Sequence[bytes]) -> Overlap:
     merged = np.sort(np.concatenate(keys))
     shared = np.flatnonzero((merged[1:] ^ merged[:-1]) >> _POSITION_BITS == 1)
     pairs = merged[shared] >> (33 + _POSITION_BITS)
-    first_positions, second_positions = (merged[shared + side] & ((1 << _POSITION_BITS) - 1) for side in (0, 1))
-    first_matches, first_covered = _covered(pairs, first_positions, second_positions, count)
-    second_matches, second_covered = _covered(pairs, second_positions, first_positions, count)
-    return Overlap(
-        np.minimum(first_matches, second_matches),
-        first_covered / np.maximum(sizes[0], 1),
-        second_covered / np.maximum(sizes[1], 1),
-    )
+    matches = np.bincount(pairs, minlength=count)
+    first_start, first_share = _extent(pairs, merged[shared] & _POSITION_MASK, matches, sizes[0])
+    second_start, second_share = _extent(pairs, merged[shared + 1] & _POSITION_MASK, matches, sizes[1])
+    match_rate = matches / np.maximum(np.minimum(sizes[0], sizes[1]), 1)
+    return Overlap(matches, match_rate, first_share, second_share, np.abs(first_start - second_start))
 
 
 def _unpack(fingerprints: Sequence[bytes]) -> tuple[Array, Array, Array]:
@@ -118,10 +165,18 @@ def _unpack(fingerprints: Sequence[bytes]) -> tuple[Array, Array, Array]:
     return np.repeat(np.arange(len(counts)), counts), hashes, lowest >> _LEVEL_SHIFT << _LEVEL_SHIFT
 
 
-def _covered(pairs: Array, ours: Array, theirs: Array, count: int) -> tuple[Array, Array]:
-    """For each pair, the number of short steps between shared hashes, and how many of our hashes they span."""
-    order = np.argsort(pairs << _POSITION_BITS | ours)
-    steps, their_steps = np.diff(ours[order]), np.abs(np.diff(theirs[order]))
-    is_short = (np.diff(pairs) == 0) & (steps <= _MAX_GAP) & (their_steps <= _MAX_GAP)
-    owners = pairs[1:][is_short]
-    return np.bincount(owners, minlength=count), np.bincount(owners, steps[is_short], minlength=count)
+def _extent(pairs: Array, positions: Array, matches: Array, sizes: Array) -> tuple[Array, Array]:
+    """For each pair, where its matches start and how far they spread, as shares of the fingerprint.
+
+    The outer tenths may be chance matches, so both are extrapolated from the rest.
+    """
+    ordered = np.sort(pairs << _POSITION_BITS | positions) & _POSITION_MASK
+    start, spread = np.zeros((2, len(matches)))
+    has_span = matches > 1
+    firsts, matches, sizes = (np.cumsum(matches) - matches)[has_span], matches[has_span], sizes[has_span]
+    trimmed = (matches + 2) // 10
+    low, high = ordered[firsts + trimmed] / sizes, ordered[firsts + matches - 1 - trimmed] / sizes
+    mean_gap = (high - low) / (matches - 1 - 2 * trimmed)
+    start[has_span] = low - (trimmed + 1) * mean_gap
+    spread[has_span] = (matches + 1) * mean_gap
+    return np.maximum(start, 0), np.minimum(spread, 1)

@@ -12,20 +12,23 @@ import numpy as np
 
 from formats.performance import Array
 from model.quality.hash_search import HashIndex, byte_lengths, lowest_connected
-from model.quality.work_fingerprints import HASH_BYTES, PAIRS_PER_BATCH, overlaps
+from model.quality.work_fingerprints import HASH_BYTES, PAIRS_PER_BATCH, Overlap, overlaps
 
-_TYPICAL_HASHES = 256
+_TYPICAL_HASHES = 512
 _NEIGHBOURS = 3
-_MIN_SHARED = 4
-_MIN_MATCHES = 6
-_MIN_SAME_SHARE = 0.6
-_MIN_PART_SHARE = 0.5
-_MIN_OVERLAP_MATCHES = 30
+_MIN_SHARED = 3
+# Unrelated pieces share up to about 1.5% of their hashes, and transcriptions of one piece 3% to 60%.
+_MIN_SAME_RATE = 0.018
+_MIN_PART_RATE = 0.022
+_MIN_CLIP_RATE = 0.08
+_MIN_SAME_SHARE = 0.62
+_MAX_SHIFT = 0.12
+_MIN_PART_SHARE = 0.7
+_MIN_WHOLE_RATIO = 1.2
 # A longer recording is taken for a compilation.
 _MAX_WORK_S = 3600
-# Recitals that overlap relate at most this many works, or this share of all works if that is more.
+# Recitals that overlap relate at most this many works, or twice the square root of the number of works if that is more.
 _MAX_RELATED_WORKS = 12
-_MAX_RELATED_SHARE = 0.01
 
 
 class Works(NamedTuple):
@@ -36,7 +39,7 @@ class Works(NamedTuple):
     family: Array
     """For each recording: equal for groups that should share a split, such as a sonata and its movements."""
     work_duration_s: Array
-    """For each recording: the longest performance of just the same music. In a group, a whole's exceeds its part's."""
+    """For each recording: the shortest performance of just the same music. In a group, a whole's exceeds its part's."""
     unjoined: Array
     """Rows of (shorter, longer) recordings that share music, but are in different families to keep those small."""
 
@@ -47,6 +50,9 @@ class _Links(NamedTuple):
     shorter: Array
     longer: Array
     is_part: Array
+    """Whether the longer holds all of the shorter."""
+    is_in_all: Array
+    """Whether every recording of the longer's work does, as far as is known."""
 
 
 def find_works(fingerprints: Iterable[tuple[Array, list[bytes]]], durations_s: Array) -> Works:
@@ -59,43 +65,70 @@ def find_works(fingerprints: Iterable[tuple[Array, list[bytes]]], durations_s: A
     # Numbering by duration makes performances of one work neighbours in the index.
     rows = np.argsort(durations_s, kind="stable")
     numbers = np.argsort(rows)
+    durations_s = durations_s[rows]
     with HashIndex(count, _TYPICAL_HASHES) as index:
         for own_rows, batch in fingerprints:
             sizes, data = byte_lengths(batch), b"".join(batch)
             index.add(numbers[own_rows], sizes, data, np.frombuffer(data, "<u4"), sizes // HASH_BYTES)
-        work, links = _compare_candidates(index, count)
-    work_durations_s = np.zeros(count)
-    np.maximum.at(work_durations_s, work, durations_s[rows])
-    links = _between_works(links, work, work_durations_s)
-    is_nested = links.is_part & (work_durations_s[links.longer] <= _MAX_WORK_S)
-    parts, wholes = _first_for_each(links.shorter[is_nested], links.longer[is_nested])
+        work, links = _compare_candidates(index, durations_s)
+    links = _between_works(links, work)
+    is_nested = links.is_part & (durations_s[links.longer] <= _MAX_WORK_S)
+    # Each part is attached to its shortest whole only, so a tree holds no more music than the recording at its root.
+    tree = _first_of_each(np.flatnonzero(is_nested), links.shorter)
+    family = _families(work, lowest_connected(count, [(links.shorter[tree], links.longer[tree])]), links)
     # A whole joins the group of its longest part only, so the recordings of a group all share some music.
-    group = lowest_connected(count, [_first_for_each(wholes[::-1], parts[::-1])])[work]
-    family = _families(work, lowest_connected(count, [(parts, wholes)]), links)
+    longest_parts = _first_of_each(np.flatnonzero(is_nested)[::-1], links.longer)
+    merged = np.intersect1d(longest_parts, tree[links.is_in_all[tree]])
+    group = lowest_connected(count, [(links.shorter[merged], links.longer[merged])])[work]
     is_unjoined = family[links.shorter] != family[links.longer]
     unjoined = np.stack([links.shorter[is_unjoined], links.longer[is_unjoined]], axis=1)
-    return Works(rows[group[numbers]], rows[family[work][numbers]], work_durations_s[work][numbers], rows[unjoined])
+    return Works(rows[group[numbers]], rows[family[work][numbers]], durations_s[work][numbers], rows[unjoined])
 
 
-def _compare_candidates(index: HashIndex, count: int) -> tuple[Array, _Links]:
-    """Each recording's work, and the pairs of recordings that share only some of their music."""
+def _compare_candidates(index: HashIndex, durations_s: Array) -> tuple[Array, _Links]:
+    """Each recording's work, named by its shortest recording, and the pairs that share only some of their music."""
+    count = len(durations_s)
+    # More pairs give more chance matches, so a larger corpus needs more evidence: 7 hashes, up to 15 for a million.
+    min_matches = max(7, round(2.5 * np.log10(max(count, 1))))
     lower, higher, shared = index.candidates(_MIN_SHARED, _NEIGHBOURS)
     # Each recording's best candidate goes first. Most other pairs are then already known to be of one work.
-    by_strength = np.argsort(-shared, kind="stable")
     is_best = np.zeros(len(lower), bool)
-    is_best[by_strength[np.unique(lower[by_strength], return_index=True)[1]]] = True
-    matches, lower_share, higher_share = np.zeros((3, len(lower)), np.float32)
+    is_best[_first_of_each(np.argsort(-shared, kind="stable"), lower)] = True
+    is_same, is_part, is_linked = np.zeros((3, len(lower)), bool)
     work = np.arange(count)
     for is_due in (is_best, ~is_best):
         due = np.flatnonzero(is_due & (work[lower] != work[higher]))
         for pairs in _batches(due, index.sizes[lower[due]] + index.sizes[higher[due]]):
             found = overlaps(index.read(lower[pairs]), index.read(higher[pairs]))
-            matches[pairs], lower_share[pairs], higher_share[pairs] = found
-        is_same = (matches >= _MIN_MATCHES) & (np.minimum(lower_share, higher_share) >= _MIN_SAME_SHARE)
+            is_longer = durations_s[higher[pairs]] >= _MIN_WHOLE_RATIO * durations_s[lower[pairs]]
+            is_same[pairs], is_part[pairs], is_linked[pairs] = _classify(found, is_longer, min_matches)
         work = lowest_connected(count, [(lower[is_same], higher[is_same])])
-    is_part = (matches >= _MIN_MATCHES) & (lower_share >= _MIN_PART_SHARE)
-    is_linked = is_part | (matches >= _MIN_OVERLAP_MATCHES)
-    return work, _Links(lower[is_linked], higher[is_linked], is_part[is_linked])
+    lower, higher, is_part = lower[is_linked], higher[is_linked], is_part[is_linked]
+    # A recording that exceeds its work's shortest by about the part's length may be the work plus an encore.
+    is_in_all = is_part & (durations_s[higher] - durations_s[work[higher]] < durations_s[lower] / 2)
+    return work, _Links(lower, higher, is_part, is_in_all)
+
+
+def _classify(found: Overlap, is_longer: Array, min_matches: int) -> tuple[Array, Array, Array]:
+    """Whether each pair holds the same music, whether the second holds all of the first, and whether they share any.
+
+    `is_longer` says that the second recording is too long for the difference to be only one of tempo.
+    """
+    has_matches = found.matches >= min_matches
+    # Fewer matches give less certain positions.
+    tolerance = 2 / np.maximum(found.matches, 1)
+    shares = np.stack([found.first_share, found.second_share])
+    is_covered = np.where(is_longer, shares.min(0) >= _MIN_PART_SHARE, shares.mean(0) >= _MIN_SAME_SHARE)
+    # Recitals that each overlap the next would form a chain, but they do not begin with the same music.
+    is_aligned = found.shift <= _MAX_SHIFT + tolerance
+    is_same = has_matches & (found.match_rate >= _MIN_SAME_RATE) & is_covered & is_aligned
+
+    is_clip = (found.matches >= min_matches - 2) & (found.match_rate >= _MIN_CLIP_RATE) & (found.second_share < 0.25)
+    shares_music = is_clip | (has_matches & (found.match_rate >= _MIN_PART_RATE))
+    is_part = shares_music & is_longer & (found.first_share >= _MIN_PART_SHARE - tolerance / 2)
+    local_rate = found.match_rate / np.maximum(shares.max(0), 0.01)
+    shares_passage = (found.matches >= 3 * min_matches) & (local_rate >= _MIN_PART_RATE)
+    return is_same, is_part, is_part | shares_passage | (shares_music & (found.first_share >= 0.4))
 
 
 def _batches(pairs: Array, sizes: Array) -> list[Array]:
@@ -105,28 +138,26 @@ def _batches(pairs: Array, sizes: Array) -> list[Array]:
     return np.split(pairs, np.flatnonzero(np.diff(batch)) + 1)
 
 
-def _between_works(links: _Links, work: Array, work_durations_s: Array) -> _Links:
-    """The links between different works, each once, ordered by the duration of the longer and then of the shorter."""
-    place = np.argsort(np.argsort(work_durations_s, kind="stable"))
+def _between_works(links: _Links, work: Array) -> _Links:
+    """The strongest link between each pair of works, ordered by the duration of the longer and then of the shorter."""
     one, other = work[links.shorter], work[links.longer]
-    is_swapped = place[one] > place[other]
-    shorter, longer = np.where(is_swapped, other, one), np.where(is_swapped, one, other)
-    order = np.lexsort((~links.is_part, place[shorter], place[longer]))
-    order = order[shorter[order] != longer[order]]
-    order = order[np.diff(longer[order] * len(work) + shorter[order], prepend=-1) != 0]
-    return _Links(shorter[order], longer[order], links.is_part[order])
+    shorter, longer = np.minimum(one, other), np.maximum(one, other)
+    is_part, is_in_all = links.is_part & (one < other), links.is_in_all & (one < other)
+    order = np.lexsort((~is_part, ~is_in_all, shorter, longer))
+    order = _first_of_each(order[one[order] != other[order]], longer * len(work) + shorter)
+    return _Links(shorter[order], longer[order], is_part[order], is_in_all[order])
 
 
-def _first_for_each(keys: Array, values: Array) -> tuple[Array, Array]:
-    """The first pair with each key, in the order given."""
-    firsts = np.sort(np.unique(keys, return_index=True)[1])
-    return keys[firsts], values[firsts]
+def _first_of_each(indices: Array, keys: Array) -> Array:
+    """Of `indices` into `keys`, the first with each key, in the order given."""
+    firsts: Array = indices[np.sort(np.unique(keys[indices], return_index=True)[1])]
+    return firsts
 
 
 def _families(work: Array, nested: Array, links: _Links) -> Array:
-    """Join the families in `nested` along the other links, shortest recordings first, while they stay small."""
+    """Join the families in `nested` along the other links, parts and short wholes first, while they stay small."""
     works = np.unique(work)
-    limit = max(_MAX_RELATED_WORKS, _MAX_RELATED_SHARE * len(works))
+    limit = max(_MAX_RELATED_WORKS, 2 * np.sqrt(len(works)))
     sizes = np.bincount(nested[works], minlength=len(work))
     parents: dict[int, int] = {}
 
@@ -136,8 +167,9 @@ def _families(work: Array, nested: Array, links: _Links) -> Array:
         return family
 
     ones, others = nested[links.shorter], nested[links.longer]
-    is_open = ones != others
-    for pair in zip(ones[is_open].tolist(), others[is_open].tolist(), strict=True):
+    order = np.argsort(~links.is_part, kind="stable")
+    order = order[ones[order] != others[order]]
+    for pair in zip(ones[order].tolist(), others[order].tolist(), strict=True):
         smaller, larger = sorted(map(root, pair), key=sizes.__getitem__)
         if smaller != larger and sizes[smaller] + sizes[larger] <= limit:
             parents[smaller] = larger
