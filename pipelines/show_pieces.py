@@ -79,7 +79,8 @@ def _rows_where(reader: CorpusReader, settings: ShowSettings) -> tuple[pa.Table,
     rows, count = least_trusted_matches(reader, settings.where or "", settings.limit)
     if not count:
         raise UsageError(f"No row meets the condition {settings.where!r}.")
-    remark = f"{plural(count, 'row')} {'meets' if count == 1 else 'meet'} the condition {settings.where}."
+    noun = "finished row" if rows["status"][0].as_py() == "done" else "row"
+    remark = f"{plural(count, noun)} {'meets' if count == 1 else 'meet'} the condition {settings.where}."
     if count > len(rows):
         remark += f" Only the {len(rows):,} least trusted are shown: narrow the condition, or raise --limit."
     elif count > 1:

@@ -39,6 +39,7 @@ _WORKS_SHOWN = 10
 _MAX_LISTED, _MAX_FAILURES_LISTED = 10_000, 2500
 _MAX_LISTED_BYTES = 5_000_000
 _MAX_TEXT_LENGTH = 400
+_NOT_PLAYABLE = "The report cannot play this recording. Its show command can, if the file is at hand or in --audio_dir."
 _SCORES = {
     "estimated_f1": "Pieces by estimated F1",
     "agreement_f1": "Pieces by agreement of two models",
@@ -276,7 +277,7 @@ def _cards(
     for row in _with_names(kept.filter(is_drawable).slice(0, _PIECES_DRAWN)):
         if performance := read_recording(row["id"], read):
             (link,) = links([row["number"]])
-            notice = "" if link.audio else "The recording cannot be played from here. Keep it with --audio_dir."
+            notice = "" if link.audio else _NOT_PLAYABLE
             card = PieceCard(
                 row | {name: _shortened(row[name]) for name in _NAMES},
                 anchor=f"piece-{len(cards) + 1}",

@@ -62,6 +62,8 @@ class Relatives:
 
     def same_work(self, row: MetadataRow) -> pa.Table:
         """Return the other performances of the row's work, best ranked first and without their duplicates."""
+        if row["status"] != "done":
+            return self._table[:0]
         rows = self._table.filter(pc.equal(self._table["work_group"], pa.scalar(row["work_group"], pa.string())))
         return rows.filter(pc.and_(rows["duplicate_of"].is_null(), pc.not_equal(rows["id"], _original(row))))
 
