@@ -222,9 +222,9 @@ class Roll {
     }
     const tallest = Math.max(1, ...counts.map((bin) => bin.reduce((a, b) => a + b)));
     counts.forEach((bin, index) => {
-      let top = height;
+      let top = height - 2;
       bin.forEach((count, layer) => {
-        const size = (count / tallest) * (height - 3);
+        const size = (count / tallest) * (height - 5);
         top -= size;
         context.fillStyle = layers[layer];
         context.fillRect((index * width) / bins, top, width / bins - 0.5, size);
