@@ -18,6 +18,7 @@ from pipelines.corpus.kept_audio import KeptAudio
 from pipelines.corpus.reader import CorpusReader
 from pipelines.viewing.cards import CardMaker
 from pipelines.viewing.rows import least_trusted_matches
+from transforms.fetch.fetcher import kept_audio
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
 
@@ -101,8 +102,6 @@ def _checked_output(location: str, cloud_flags: CloudFlags) -> tuple[Folder, str
 def _kept_audio(location: str | None, cloud_flags: CloudFlags) -> KeptAudio:
     if not location:
         return KeptAudio()
-    from transforms.fetch.fetcher import kept_audio
-
     folder = Folder.at(location, cloud_flags)
     if not (found := kept_audio(folder)):
         raise UsageError(f"There is no audio in {folder.root}, the --audio_dir.")

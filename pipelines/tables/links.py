@@ -7,7 +7,7 @@ from pathlib import Path
 
 from formats.audio.media_files import is_media
 from formats.manifest.rows import Row
-from formats.manifest.sources import is_cloud, is_local, is_youtube
+from formats.manifest.sources import embedded_audio, is_cloud, is_local, is_youtube
 from formats.pages.corpus_report import SourceLink
 from formats.redaction import redacted
 
@@ -38,6 +38,8 @@ def audio_url(location: str) -> str:
 
 
 def _browser_url(location: str) -> str:
+    if embedded_audio(location):
+        return ""
     if is_local(location):
         return Path(location).as_uri() if Path(location).is_absolute() else ""
     if not is_cloud(location):

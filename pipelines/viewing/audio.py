@@ -3,33 +3,37 @@
 import contextlib
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import av
 import numpy as np
 
-from formats.atomic import scratch_folder
 from formats.audio.decoding import decode_audio
 from formats.audio.excerpt import WHOLE, Excerpt
 from formats.audio.waveform import Waveform
 from formats.corpus.audio_table import AudioPlace
 from formats.errors import RecordingError
 from formats.manifest.rows import Row
-from formats.manifest.sources import Source, is_cloud, is_local, is_web, parse_source, stem_of
+from formats.manifest.sources import Source, containing_file, is_cloud, is_local, is_web, parse_source, stem_of
 from formats.pages.corpus_report import SourceLink
 from formats.pages.viewer import PageAudio
 from pipelines.corpus.kept_audio import KeptAudio
 from pipelines.tables.links import source_link
+from transforms.fetch.fetcher import Fetcher
 from transforms.storage.buckets import CloudFlags
-from transforms.storage.folder import Folder, StorageError
+from transforms.storage.folder import StorageError
+from transforms.work.activity import Stopwatch
+from transforms.work.options import FetchOptions
+from transforms.work.task import Task
 
 # Every browser plays MP3, and seeks in it exactly if its bit rate is constant.
 _SAMPLE_RATE, _BIT_RATE = 24_000, 48_000
 _PEAK = 0.8
 _MAX_GAIN = 100
 _LENGTH_TOLERANCE_S = 0.5
+_NO_LIMIT = 1e9
 _LEFT_OUT = "The recording is not in this page. To hear it, show it by its --id, with enough --audio_minutes."
 _NOT_FOUND = "The recording is not at hand. To hear it, give show the folder that holds it, as --audio_dir."
 
@@ -43,11 +47,13 @@ class Recording:
     track: int | None
     duration_s: float
     link: SourceLink
+    is_download: bool
 
     @property
     def is_at_hand(self) -> bool:
         """Whether it is a file on this machine, or in a bucket."""
-        return is_cloud(self.location) or (os.path.isabs(self.location) and os.path.isfile(self.location))
+        path = containing_file(self.location)
+        return is_cloud(path) or (os.path.isabs(path) and os.path.isfile(path))
 
 
 def find_recording(row: Mapping[str, Any], place: AudioPlace | None, kept: KeptAudio) -> Recording:
@@ -61,7 +67,7 @@ def find_recording(row: Mapping[str, Any], place: AudioPlace | None, kept: KeptA
     manifest_row = Row(0, source, row["id"], str(row.get("audio_name") or row["id"]), excerpt, track=track)
     copy = kept.copy_of(manifest_row) or (place.location if place else None)
     link = source_link(manifest_row, copy)
-    recording = Recording(copy or source.location, excerpt, track, row["duration_s"] or 0.0, link)
+    recording = Recording(copy or source.location, excerpt, track, row["duration_s"] or 0.0, link, is_web(source.location))
     is_dead_link = link.page.startswith("file:") and not recording.is_at_hand
     return replace(recording, link=SourceLink()) if is_dead_link else recording
 
@@ -71,10 +77,7 @@ def embedded_audio(recording: Recording, cloud_flags: CloudFlags) -> PageAudio:
     if not recording.is_at_hand:
         return linked_audio(recording)
     try:
-        with _local_copy(recording.location, cloud_flags) as path:
-            waveform = decode_audio(path, recording.excerpt, rate=_SAMPLE_RATE, track=recording.track).waveform
-    except FileNotFoundError:
-        return PageAudio(notice=_NOT_FOUND)
+        waveform = _decoded(recording, cloud_flags)
     except (RecordingError, StorageError) as error:
         return PageAudio(notice=f"The recording cannot be read: {str(error).rstrip('.')}.")
     with contextlib.closing(waveform):
@@ -104,16 +107,18 @@ def _source(cell: str, place: AudioPlace | None) -> Source:
     return Source(cell, place.location if place else cell, cell, stem_of(cell))
 
 
-@contextlib.contextmanager
-def _local_copy(location: str, cloud_flags: CloudFlags) -> Iterator[str]:
-    if is_local(location):
-        yield location
-        return
-    folder, name = Folder.holding(location, cloud_flags)
-    with scratch_folder() as scratch:
-        with (scratch / "audio").open("wb") as file:
-            folder.copy_out(name, file)
-        yield str(scratch / "audio")
+def _decoded(recording: Recording, cloud_flags: CloudFlags) -> Waveform:
+    """Fetch and decode as a transcribe run does, so that the times agree with the notes."""
+    kept_name = stem_of(recording.location) if recording.is_download else ""
+    task = Task("", "", "", recording.location, recording.location, kept_name=kept_name)
+    with (
+        contextlib.closing(Fetcher(FetchOptions(max_gigabytes=_NO_LIMIT), cloud_flags)) as fetcher,
+        fetcher.fetched(task, Stopwatch(_NO_LIMIT)) as fetched,
+    ):
+        fills_gaps = not fetched.facts.is_spliced
+        return decode_audio(
+            fetched.path, recording.excerpt, rate=_SAMPLE_RATE, track=recording.track, fills_gaps=fills_gaps
+        ).waveform
 
 
 def _mp3(waveform: Waveform) -> bytes:

@@ -14,6 +14,7 @@ from scipy.signal import correlate
 
 from formats.audio.decoding import decode_stream
 from formats.corpus import audio_table
+from formats.manifest.sources import embedded_location
 from pipelines.show_pieces import main
 from tests.support import EXAMPLES, PIECES, ROOT, contents, metadata, piano, run_command, write_audio
 from transforms.storage.folder import Folder
@@ -88,6 +89,15 @@ def test_the_embedded_audio_is_the_excerpt_to_the_sample(show, corpus, tmp_path)
     assert np.abs(heard).max() > 0.5
     assert 'take.wav#t=2.5,5.5"' in page
     assert "This may not be the audio that was transcribed: it lasts 3.0 s" in page
+
+
+def test_audio_inside_parquet_is_embedded_and_has_no_link(show, corpus, tmp_path):
+    cell = {"bytes": (EXAMPLES / f"audio/{BACH}.mp3").read_bytes(), "path": "take.mp3"}
+    pq.write_table(pa.table({"audio": [cell]}), tmp_path / "train.parquet")
+    place_audio(corpus, BACH, embedded_location(str(tmp_path / "train.parquet"), "audio", 0, "take.mp3"))
+    page = show(corpus, "--id", BACH)
+    assert len(recordings(page)[0]) / 16_000 == pytest.approx(metadata(corpus)[BACH]["duration_s"], abs=0.05)
+    assert "train.parquet" not in page
 
 
 def test_audio_beyond_the_limit_is_linked_and_unreadable_audio_is_named(show, corpus, tmp_path):
