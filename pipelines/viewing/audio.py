@@ -67,7 +67,9 @@ def find_recording(row: Mapping[str, Any], place: AudioPlace | None, kept: KeptA
     manifest_row = Row(0, source, row["id"], str(row.get("audio_name") or row["id"]), excerpt, track=track)
     copy = kept.copy_of(manifest_row) or (place.location if place else None)
     link = source_link(manifest_row, copy)
-    recording = Recording(copy or source.location, excerpt, track, row["duration_s"] or 0.0, link, is_web(source.location))
+    recording = Recording(
+        copy or source.location, excerpt, track, row["duration_s"] or 0.0, link, is_web(source.location)
+    )
     is_dead_link = link.page.startswith("file:") and not recording.is_at_hand
     return replace(recording, link=SourceLink()) if is_dead_link else recording
 

@@ -26,7 +26,7 @@ function addCommand(parent, option, value) {
   const corpus = shellWord(reportFolder.slice(isWindows ? 1 : 0) || ".");
   const command = `piano-corpus show ${corpus} --${option}${value.startsWith("-") ? "=" : " "}${shellWord(value)}`;
   const button = add(parent, "button", "", "Copy");
-  const code = Object.assign(add(parent, "code", "", command), { title: command });
+  const code = add(parent, "code", "", command);
   button.setAttribute("aria-label", `Copy the show command for ${value}`);
   button.onblur = () => (button.textContent = "Copy");
   button.onclick = async () => {
