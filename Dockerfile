@@ -13,6 +13,7 @@ COPY formats /source/formats
 COPY model /source/model
 COPY transforms /source/transforms
 COPY pipelines /source/pipelines
+COPY piano_corpus /source/piano_corpus
 # PyPI's torch brings the CUDA libraries, and yt-dlp brings deno. Dataflow mounts the driver.
 RUN [ -z "$TORCH_INDEX" ] \
     || pip install --no-cache-dir --index-url "$TORCH_INDEX" "$(grep '^torch==' /source/constraints.txt)"

@@ -1,12 +1,14 @@
 """A job on the Dataflow service: remembering it in the output, finding it again, and following it to its end."""
 
 import contextlib
+import functools
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from formats.digests import text_digest
 from formats.errors import UsageError
@@ -18,16 +20,33 @@ logger = logging.getLogger(__name__)
 
 POLL_S = 5.0
 _ENDED = ("DONE", "FAILED", "CANCELLED", "DRAINED", "UPDATED")
+_REQUEST_TIMEOUT_S = 60
+# The wait between attempts doubles from POLL_S up to this many times it. 24 attempts take 20 minutes.
+_LONGEST_WAIT_IN_POLLS = 12
+_ATTEMPTS = 24
+_FEW_ATTEMPTS = 5
+
+_RESULT = TypeVar("_RESULT")
 
 
 def job_name(output: str, scope: Sequence[object]) -> str:
-    """The service refuses a second active job of one name, so equal commands cannot both run."""
+    """Return the same name for equal commands. The service refuses a second active job of one name."""
     words = "-".join(re.findall(r"[a-z0-9]+", output.lower().rpartition("/")[2]))[:24].strip("-")
     return "-".join(filter(None, ["piano-corpus", words, text_digest(json.dumps([output, *scope]))[:10]]))
 
 
+def api_errors() -> tuple[type[Exception], ...]:
+    """Return the classes of error that a request to the service can raise."""
+    from google.api_core.exceptions import GoogleAPIError
+    from google.auth.exceptions import GoogleAuthError
+
+    return GoogleAPIError, GoogleAuthError, OSError
+
+
 @dataclass(frozen=True)
 class DataflowJob:
+    """The job called `name`. Its note, a file in `output`, is passed to the methods as `kept`."""
+
     name: str
     output: Folder
     options: Any
@@ -37,52 +56,91 @@ class DataflowJob:
     def _file(self) -> str:
         return f"jobs/{self.name}.json"
 
-    def remember(self, job_id: str, staged: Sequence[str]) -> None:
+    @property
+    def place(self) -> dict[str, str]:
+        """The project and the region that this command submits to."""
         cloud = self.options.get_all_options()
-        kept = {"id": job_id, "project": cloud["project"], "region": cloud["region"], "staged": list(staged)}
-        self.output.write(self._file, json.dumps(kept).encode())
+        return {name: cloud[name] for name in ("project", "region")}
+
+    def remember(self, job_id: str, staged: Sequence[str]) -> None:
+        """Note the job's id, which is empty if it is unknown, and the files to delete once it has ended."""
+        self.output.write(self._file, json.dumps({"id": job_id, **self.place, "staged": list(staged)}).encode())
+
+    def remember_end(self, kept: dict[str, Any]) -> None:
+        """Note that the job has ended and its files are deleted, unless another job has been noted since."""
+        if (self.remembered() or {}).get("id") == kept["id"]:
+            self.output.write(self._file, json.dumps(kept | {"staged": [], "has_ended": True}).encode())
 
     def remembered(self) -> dict[str, Any] | None:
+        """Return the note, or None if it is absent or damaged."""
         with contextlib.suppress(ValueError):
             kept = json.loads(self.output.read_if_there(self._file) or b"")
             if isinstance(kept, dict) and {"id", "project", "region", "staged"} <= set(kept):
                 return kept
         return None
 
-    def is_active(self, kept: dict[str, Any]) -> bool:
+    def has_ended(self, kept: dict[str, Any]) -> bool | None:
+        """Return whether the job is in a terminal state, or None if the service does not know the job."""
         from google.api_core.exceptions import NotFound
 
+        if kept.get("has_ended"):
+            return True
+        if not kept["id"]:
+            return None
         try:
-            return self._state(self._client(kept), kept) not in _ENDED
-        except NotFound:  # The service forgets a job a month after its end.
-            return False
+            # The service forgets a job a month after its end, but also answers 404 at times for one that runs.
+            return self._state(self._client(kept), kept, not_found_attempts=_FEW_ATTEMPTS) in _ENDED
+        except NotFound:
+            return None
+        except api_errors() as error:
+            raise _contact_lost(kept, error) from error
+
+    def is_active(self, kept: dict[str, Any]) -> bool:
+        """Return whether the service says that the job has not ended."""
+        return self.has_ended(kept) is False
+
+    def active_id(self) -> str | None:
+        """Return the id of the active job of this name, if the service lists one."""
+        place = self.place
+        request = {"project_id": place["project"], "location": place["region"], "filter": "ACTIVE"}
+        client = self._client(place)._jobs_client
+
+        def search() -> str | None:
+            jobs = client.list_jobs(request, timeout=_REQUEST_TIMEOUT_S)
+            return next((str(job.id) for job in jobs if job.name == self.name), None)
+
+        with contextlib.suppress(*api_errors()):
+            return _with_retries(search, _FEW_ATTEMPTS)
+        return None
 
     def follow(self, kept: dict[str, Any]) -> None:
-        """Show the service's warnings as they come. Raises `JobFailed` unless the job ends well."""
+        """Wait for a terminal state, showing the service's warnings and errors.
+
+        Raises `JobFailed` if that state is not DONE, and `UsageError` if contact is lost before it is seen.
+        """
         job_id, project, region = kept["id"], kept["project"], kept["region"]
         logger.info(
             "Dataflow job %s goes on if this command stops, and the same command then follows it again.\n"
             "  Console: https://console.cloud.google.com/dataflow/jobs/%s/%s?project=%s\n"
-            "  To cancel: gcloud dataflow jobs cancel %s --project %s --region %s",
-            *(self.name, region, job_id, project, job_id, project, region),
+            "  To cancel: %s",
+            *(self.name, region, job_id, project, _cancel_command(kept)),
         )
-        client, shown, errors, since = self._client(kept), set(), [], None
+        client = self._client(kept)
+        messages = _Messages(client, kept)
         while True:
-            state = self._state(client, kept)
-            for message in _messages(client, job_id, since):
-                since, text = message.time, plain_cause(message.message_text)
-                is_error = message.message_importance.name == "JOB_MESSAGE_ERROR"
-                if text not in shown and (is_error or message.message_importance.name == "JOB_MESSAGE_WARNING"):
-                    shown.add(text)
-                    errors += [text] * is_error
-                    logger.warning("Dataflow %s: %s", "error" if is_error else "warning", text)
+            try:
+                state = self._state(client, kept)
+            except api_errors() as error:
+                raise _contact_lost(kept, error) from error
+            # Messages that cannot be read now are read at the next poll, if there is one.
+            with contextlib.suppress(*api_errors()):
+                _with_retries(messages.show_new, _FEW_ATTEMPTS if state in _ENDED else 1)
             if state in _ENDED:
                 break
-            if activity.stopping.wait(POLL_S):
-                raise KeyboardInterrupt
+            _wait(POLL_S)
         if state != "DONE":
             ending = "failed" if state == "FAILED" else f"was {state.lower()}"
-            cause = f" Its first error: {errors[0]}" if errors else ""
+            cause = f" Its first error: {messages.first_error}" if messages.first_error else ""
             raise JobFailed(
                 f"Dataflow job {job_id} {ending}.{cause}\nWhat it finished is kept; the same command does the rest."
             )
@@ -95,30 +153,73 @@ class DataflowJob:
         place = {name: kept[name] for name in ("project", "region")}
         return DataflowApplicationClient(PipelineOptions([], **given | place))
 
-    def _state(self, client: Any, kept: dict[str, Any]) -> str:
-        from google.api_core.exceptions import Forbidden, Unauthorized
-
-        try:
-            # Beam's own method would retry for an hour to find a job that is gone.
-            request = {"job_id": kept["id"], "project_id": kept["project"], "location": kept["region"]}
-            job = client._jobs_client.get_job(request, retry=_patient_retry())
-        except (Forbidden, Unauthorized) as error:
-            raise UsageError(
-                f"Cannot ask Dataflow about job {kept['id']}, which may still run: {error.message}"
-            ) from error
-        return str(job.current_state.name).removeprefix("JOB_STATE_")
+    def _state(self, client: Any, kept: dict[str, Any], not_found_attempts: int = _ATTEMPTS) -> str:
+        # Beam's own methods do not retry a 429, and cannot be interrupted while they wait.
+        ask = functools.partial(client._jobs_client.get_job, _request(kept), timeout=_REQUEST_TIMEOUT_S)
+        job = _with_retries(ask, _ATTEMPTS, not_found_attempts)
+        # A state that is newer than the client library arrives as a bare number.
+        return str(getattr(job.current_state, "name", "UNKNOWN")).removeprefix("JOB_STATE_")
 
 
-def _patient_retry() -> Any:
-    from google.api_core.retry import Retry
+class _Messages:
+    """Shows each of a job's warnings and errors once."""
 
-    return Retry(timeout=3600)
+    def __init__(self, client: Any, kept: dict[str, Any]) -> None:
+        self._client = client._messages_client
+        self._request = _request(kept) | {"minimum_importance": "JOB_MESSAGE_WARNING"}
+        self._shown: set[str] = set()
+        self.first_error = ""
+
+    def show_new(self) -> None:
+        for message in list(self._client.list_job_messages(self._request, timeout=_REQUEST_TIMEOUT_S)):
+            self._request["start_time"] = message.time
+            kind = message.message_importance.name.removeprefix("JOB_MESSAGE_").lower()
+            text = plain_cause(message.message_text)
+            if kind in ("warning", "error") and text not in self._shown:
+                self._shown.add(text)
+                logger.warning("Dataflow %s: %s", kind, text)
+                if kind == "error" and not self.first_error:
+                    self.first_error = text
 
 
-def _messages(client: Any, job_id: str, since: Any) -> list[Any]:
-    messages, token = [], None
+def _request(kept: dict[str, Any]) -> dict[str, Any]:
+    return {"job_id": kept["id"], "project_id": kept["project"], "location": kept["region"]}
+
+
+def _with_retries(ask: Callable[[], _RESULT], attempts: int, not_found_attempts: int = _ATTEMPTS) -> _RESULT:
+    """Call `ask` until it succeeds, with exponential back-off. Refused credentials get only a few attempts."""
+    limits = {401: _FEW_ATTEMPTS, 403: _FEW_ATTEMPTS, 404: not_found_attempts}
+    failures = 0
+    by_status = Counter[int]()
     while True:
-        page, token = client.list_messages(job_id, since, page_token=token, minimum_importance="JOB_MESSAGE_WARNING")
-        messages += page
-        if not token:
-            return messages
+        try:
+            return ask()
+        except api_errors() as error:
+            failures += 1
+            status = getattr(error, "code", 0)
+            by_status[status] += 1
+            if failures >= attempts or by_status[status] >= limits.get(status, attempts):
+                raise
+            if failures == _FEW_ATTEMPTS:
+                logger.warning("Dataflow does not answer (%s). Still trying.", _cause(error))
+        _wait(POLL_S * min(2 ** (failures - 1), _LONGEST_WAIT_IN_POLLS))
+
+
+def _wait(seconds: float) -> None:
+    if activity.stopping.wait(seconds):
+        raise KeyboardInterrupt
+
+
+def _cause(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def _cancel_command(kept: dict[str, Any]) -> str:
+    return f"gcloud dataflow jobs cancel {kept['id']} --project {kept['project']} --region {kept['region']}"
+
+
+def _contact_lost(kept: dict[str, Any], error: Exception) -> UsageError:
+    return UsageError(
+        f"Lost contact with Dataflow job {kept['id']}, which may still run: {_cause(error)}\n"
+        f"Nothing was deleted. Run the same command again to reattach, or cancel it: {_cancel_command(kept)}"
+    )

@@ -3,10 +3,10 @@
 import json
 import os
 import re
-import socket
 import subprocess
 import sys
 import zipfile
+from importlib.metadata import version
 
 import pytest
 
@@ -20,6 +20,8 @@ from tests.support import (
     write_manifest,
 )
 from transforms.storage.folder import Folder
+
+pytestmark = pytest.mark.usefixtures("loopback_only")
 
 DATAFLOW = ("--runner", "DataflowRunner", "--project", "demo-project", "--region", "us-central1", "--no_auth")
 DRY_RUN = (*DATAFLOW, "--dry_run=True")
@@ -39,21 +41,6 @@ assert transforms.__file__.startswith(sys.argv[2]), transforms.__file__
 metrics = result.metrics().query()
 print({metric.key.metric.name for kind in ("counters", "distributions") for metric in metrics[kind]})
 """
-
-
-@pytest.fixture(autouse=True)
-def loopback_only(monkeypatch):
-    look_up, outside = socket.getaddrinfo, []
-
-    def guarded(host, *rest, **options):
-        if host not in ("127.0.0.1", "localhost"):
-            outside.append(host)
-            raise OSError(f"a test tried to reach {host}")
-        return look_up(host, *rest, **options)
-
-    monkeypatch.setattr(socket, "getaddrinfo", guarded)
-    yield
-    assert outside == []
 
 
 @pytest.fixture
@@ -181,7 +168,8 @@ def test_a_gpu_job_has_one_model_for_each_gpu_and_fails_without_one(tmp_path, ne
     ]
     assert len(output.listing("weights")) == 1
     assert re.search(
-        r"Requires-Dist: torch==[\d.]+\n", zipfile.ZipFile(wheel).read("piano_corpus-0.1.0.dist-info/METADATA").decode()
+        r"Requires-Dist: torch==[\d.]+\n",
+        zipfile.ZipFile(wheel).read(f"piano_corpus-{version('piano-corpus')}.dist-info/METADATA").decode(),
     )
     assert "The device cuda is not available" in run_staged(tmp_path, graph, wheel).stderr
     assert output.listing("records") == {}
@@ -201,6 +189,37 @@ def test_s3_needs_credentials_that_workers_get(tmp_path, capsys):
     manifest = write_manifest(tmp_path / "pieces.csv", ["s3://bucket/a.wav"])
     assert run_transcribe(manifest, "gs://bucket/corpus", *DRY_RUN) == 2
     assert "--s3_access_key_id" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("source", "flags", "status"),
+    [
+        ("gs://bucket/a.wav", ["--proxy", "me:hunter2@127.0.0.1:9"], 2),
+        ("gs://bucket/a.wav", ["--s3_secret_access_key", "hunter2"], 2),
+        ("http://127.0.0.1:9/a.wav?token=hunter2", [], 2),
+        ("http://127.0.0.1:9/a.wav", ["--proxy", "127.0.0.1:9"], 0),
+    ],
+)
+def test_secrets_are_not_staged_in_the_output_even_if_asked(tmp_path, capsys, source, flags, status):
+    manifest = write_manifest(tmp_path / "pieces.csv", [source])
+    inside = ("--temp_location", "gs://bucket/corpus/tmp", "--sdk_container_image", "example.org/piano:1")
+    assert run_transcribe(manifest, "gs://bucket/corpus", *DRY_RUN, *inside, *flags) == status
+    assert ("Set --temp_location to a private" in capsys.readouterr().err) == (status == 2)
+
+
+def test_youtube_gets_a_warning_and_a_bounded_wait(tmp_path, capsys, monkeypatch):
+    from transforms.transcribe import TranscribeRecordings
+
+    limits, expand = [], TranscribeRecordings.expand
+    monkeypatch.setattr(
+        TranscribeRecordings,
+        "expand",
+        lambda self, tasks: (limits.append(self.options.max_pause_s), expand(self, tasks))[1],
+    )
+    manifest = write_manifest(tmp_path / "pieces.csv", ["https://youtu.be/vid0000001A"])
+    assert run_transcribe(manifest, "gs://bucket/corpus", *DRY_RUN, "--sdk_container_image", "example.org/piano:1") == 0
+    assert re.search("usually blocks cloud addresses.*--download_only", capsys.readouterr().err)
+    assert limits
 
 
 def test_workers_impersonate_no_one(tmp_path, monkeypatch):
