@@ -6,16 +6,17 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from formats.audio.decoding import DecodedAudio, decode_audio
 from formats.audio.site_facts import SiteFacts
 from formats.audio.waveform import SAMPLE_RATE, Waveform
+from formats.corpus.measures import InputState
 from formats.corpus.records import Verdict
 from formats.digests import file_sha256
 from formats.errors import RecordingError
-from formats.manifest.sources import is_local
 from model.quality.audio_statistics import audio_statistics
-from transforms.fetch.fetcher import Fetcher, input_state
+from transforms.fetch.fetcher import Fetcher
 from transforms.fetch.site_requests import UnavailableError
 from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
@@ -45,13 +46,14 @@ class Preparer:
 
     def __call__(self, task: Task) -> Prepared:
         stopwatch = Stopwatch(self.options.time_limit_s)
-        outcome = Outcome(task, input=input_state(task.location) if is_local(task.location) else {})
+        outcome = Outcome(task)
         try:
+            outcome = Outcome(task, input=self.fetcher.source_state(task))
             with self.fetcher.fetched(task, stopwatch) as fetched:
                 if outcome.input and os.path.isfile(fetched.path):
                     # If it cannot be read, the decoder says why.
                     with contextlib.suppress(OSError):
-                        outcome.input["sha256"] = _sha256(str(fetched.path), *outcome.input.values())
+                        outcome.input["sha256"] = _sha256(task.location, outcome.input, fetched.path)
                 audio = decode_audio(
                     fetched.path,
                     task.excerpt,
@@ -77,9 +79,16 @@ class Preparer:
 
 
 @functools.lru_cache(16)
-def _sha256(path: str, *state: int) -> str:
-    """Once for all the excerpts of a concert."""
-    return file_sha256(path)
+def _digest_cache(location: str, *state: object) -> dict[str, str]:
+    return {}
+
+
+def _sha256(location: str, state: InputState, copy: str | Path) -> str:
+    """Hash a source's fetched copy, once for all the excerpts of one version of it."""
+    cache = _digest_cache(location, *state.values())
+    if not cache:
+        cache["sha256"] = file_sha256(copy)
+    return cache["sha256"]
 
 
 def _note_if_short(audio: DecodedAudio, task: Task, facts: SiteFacts) -> None:
