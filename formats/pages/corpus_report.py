@@ -102,7 +102,8 @@ class ReportBuilder:
         self._pitches = np.zeros(128, int)
         self._velocities = np.zeros(32, int)
         self._works: list[Row] = []
-        self._kept: pa.Table | None = None
+        self._kept: list[pa.Table] = []
+        self._highest_trust = np.inf
 
     def add(self, piece: pa.Table) -> None:
         """Take the next batch of metadata rows."""
@@ -129,7 +130,9 @@ class ReportBuilder:
             notes=pc.sum(done["note_count"]).as_py() or 0,
             unflagged=int((is_done & (ranking["flag_count"] == 0)).sum()),
         )
-        self._kept = _least_trusted(pa.concat_tables([self._kept, rows]) if self._kept else rows, _MAX_LISTED)
+        self._kept.append(rows.filter(pc.less_equal(rows["trust"], self._highest_trust)))
+        if sum(map(len, self._kept)) > 2 * _MAX_LISTED:
+            self._trim()
 
     def add_histograms(self, pitches: Array, velocities: Array) -> None:
         """Add note counts by MIDI pitch (128 bins) and by velocity (32 bins)."""
@@ -145,8 +148,8 @@ class ReportBuilder:
         leakage: Leakage | None = None,
     ) -> str:
         """Return the page. `read` gives a file of the corpus by its path, and `links` takes ascending row numbers."""
-        assert self._kept is not None
-        totals, listed = self._totals, _listed_rows(self._kept, links)
+        kept, totals = self._trim(), self._totals
+        listed = _listed_rows(kept, links)
         return render(
             "corpus.html",
             info=info,
@@ -163,13 +166,23 @@ class ReportBuilder:
             split_remark=leakage.sentence() if leakage and leakage.test_rows else "",
             works=self._works,
             histograms=self._histograms(),
-            cards=_cards(self._kept, read, links, explain),
+            cards=_cards(kept, read, links, explain),
             data={
                 "columns": (*_LISTED_COLUMNS, *_NAMES, "source"),
                 "rows": listed,
                 "flags": flag_definitions(list(self._flags), explain),
             },
         )
+
+    def _trim(self) -> pa.Table:
+        """Keep only the rows to list, and note the trust above which a later row cannot be among them."""
+        kept = _least_trusted(pa.concat_tables(self._kept), _MAX_LISTED)
+        trust = kept["trust"].to_numpy()
+        # Failures beyond their share give way to any row.
+        if len(kept) == _MAX_LISTED and trust[_MAX_FAILURES_LISTED] >= 0:
+            self._highest_trust = trust[-1]
+        self._kept = [kept]
+        return kept
 
     def _add_works(self, done: pa.Table) -> None:
         """A group's size is its highest `work_rank`, so the largest groups are found without counting them all."""

@@ -25,6 +25,13 @@ def table(rows):
     return pa.Table.from_pylist([DONE | {"id": f"p{number}"} | row for number, row in enumerate(rows)], SCHEMA)
 
 
+def batched_report(rows, batch_size):
+    report = ReportBuilder()
+    for start in range(0, len(rows), batch_size):
+        report.add(rows.slice(start, batch_size))
+    return report.render(INFO, lambda path: None, lambda numbers: [SourceLink()] * len(numbers))
+
+
 def sentence(flag, **row):
     return flag_sentences(row | {"flags": [flag]}, lambda row: explain_flags(row, FlagThresholds()))[0][1]
 
@@ -33,13 +40,20 @@ def test_the_largest_works_do_not_depend_on_how_rows_are_batched():
     rows = [{"work_group": f"w{size}", "work_rank": rank + 1} for size in range(1, 16) for rank in range(size)]
     rows += [{"work_group": "w3", "duplicate_of": "p3"}] * 30
     shuffled = table(rows).take(np.random.default_rng(0).permutation(len(rows)))
-    for batch_size in (7, len(rows)):
-        report = ReportBuilder()
-        for start in range(0, len(rows), batch_size):
-            report.add(shuffled.slice(start, batch_size))
-        page = report.render(INFO, lambda path: None, lambda numbers: [SourceLink()] * len(numbers))
+    for batch_size in (25, len(rows)):
+        page = batched_report(shuffled, batch_size)
         listed = re.findall(r'"Performances">(\d+)<.*?work_group = &#39;(\w+)', page)
         assert listed == [(str(size), f"w{size}") for size in range(15, 5, -1)]
+
+
+def test_the_listed_rows_do_not_depend_on_how_rows_are_batched(monkeypatch):
+    monkeypatch.setattr("formats.pages.corpus_report._MAX_LISTED", 8)
+    monkeypatch.setattr("formats.pages.corpus_report._MAX_FAILURES_LISTED", 2)
+    rows = [{"id": f"failed{number:02}", "status": "failed"} for number in range(20)]
+    rows += [{"id": f"done{n:02}", "estimated_f1": n / 60} for n in np.random.default_rng(0).permutation(60)]
+    page = batched_report(table(rows), 10)
+    listed = [row[0] for row in json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["rows"]]
+    assert sorted(listed) == [*(f"done{n:02}" for n in range(6)), "failed00", "failed01"]
 
 
 def test_the_sizes_of_the_splits_and_their_leakage():
