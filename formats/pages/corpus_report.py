@@ -50,6 +50,7 @@ _LISTED_COLUMNS = (
     *("flags", "midi_path", "duplicate_of", "split"),
 )
 _NAMES = ("composer", "title", "performer")
+_OUR_COLUMNS = frozenset(SCHEMA.names)
 _KEPT_COLUMNS = [
     field.name
     for field in SCHEMA
@@ -241,11 +242,23 @@ class _Durations:
 
 def _name_columns(rows: pa.Table) -> dict[str, Any]:
     """Titles and performers stay in Arrow as they are, since few of them are ever shown."""
-    columns = {"composer": pa.array(composers(Table(rows, range(len(rows)))), pa.string())}
+    theirs = rows.select([name for name in rows.column_names if name not in _OUR_COLUMNS])
+    names = {column_key(name): name for name in reversed(theirs.column_names)}
+    columns = {"composer": _composer_column(theirs, names)}
     for key, choices in NAME_COLUMNS.items():
-        names = [name for choice in choices for name in rows.column_names if column_key(name) == column_key(choice)]
-        columns[key] = rows[names[0]] if names else pa.nulls(len(rows), pa.string())
+        name = next(filter(None, map(names.get, map(column_key, choices))), None)
+        columns[key] = rows[name] if name else pa.nulls(len(rows), pa.string())
     return columns
+
+
+def _composer_column(theirs: pa.Table, names: dict[str, str]) -> pa.Array:
+    """`composers` is slow for each row, so where one text column decides, it gets only the distinct values."""
+    found = [names[key] for key in ("composer", "canonicalcomposer", "firstname", "surname") if key in names]
+    if len(found) != 1 or theirs[found[0]].type != pa.string():
+        return pa.array(composers(Table(theirs, range(len(theirs)))), pa.string())
+    encoded = theirs[found[0]].fill_null("").combine_chunks().dictionary_encode()
+    distinct = Table(pa.table({found[0]: encoded.dictionary}), range(len(encoded.dictionary)))
+    return pa.array(composers(distinct), pa.string()).take(encoded.indices)
 
 
 def _with_names(rows: pa.Table) -> list[Row]:
