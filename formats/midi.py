@@ -2,6 +2,7 @@
 
 import io
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import mido
 import numpy as np
 
-from formats.midi_events import DEFAULT_TEMPO, Message, timed_messages
+from formats.midi_events import DEFAULT_TEMPO, Message, has_sequential_tracks, timed_messages
 from formats.performance import Array, Notes, PedalDepth, Pedals, Performance
 
 TICKS_PER_BEAT = 384
@@ -26,7 +27,7 @@ _SHORTEST_NOTE_S = 0.01
 
 
 def midi_bytes(performance: Performance) -> bytes:
-    """A type 1 file laid out like MAESTRO's: a tempo track and one piano track."""
+    """Encode a performance as a type 1 MIDI file laid out like MAESTRO's: a tempo track and one piano track."""
     notes, pedals = performance.notes, performance.pedals
     if ((notes.pitch < 0) | (notes.pitch > 127)).any():
         raise ValueError("MIDI pitches must be from 0 to 127")
@@ -67,8 +68,9 @@ def _tick_spans(onset: Array, offset: Array, number: Array, value: Array) -> lis
 
 
 def read_midi(source: bytes | str | PathLike[str]) -> Performance:
-    """Read all tracks and channels but the drums as one piano. Offsets are key releases.
+    """Read a MIDI file, from its bytes or its path, as one piano. Times are seconds, and offsets are key releases.
 
+    Channel 10 holds drums and is left out, unless no other channel has notes.
     A restrike ends the note before it, and two strikes at once are one note.
     A key or pedal that is never released ends with the file.
     """
@@ -76,12 +78,33 @@ def read_midi(source: bytes | str | PathLike[str]) -> Performance:
 
 
 def read_midi_with_depth(source: bytes | str | PathLike[str]) -> tuple[Performance, PedalDepth]:
+    """Like `read_midi`, and also return every value of the sustain pedal's controller."""
     data = source if isinstance(source, bytes) else Path(source).read_bytes()
     messages = timed_messages(data)
     end = messages[-1][0] if messages else 0.0
-    played = [message for message in messages if message[1] < 0xF0 and message[1] & 0xF != DRUM_CHANNEL]
+    drums = DRUM_CHANNEL if any(channel != DRUM_CHANNEL for channel in _note_channels(messages)) else None
+    played = [message for message in messages if message[1] < 0xF0 and message[1] & 0xF != drums]
     depth = _pedal_depth(played)
     return Performance(_pair_notes(played, end), _pair_pedals(depth, end)), depth
+
+
+def reading_remarks(data: bytes) -> list[str]:
+    """Describe each choice that `read_midi` makes for this file and that another program may make differently."""
+    remarks = []
+    if has_sequential_tracks(data):
+        remarks.append("it is a type 2 file, so its tracks are read one after another")
+    counts = Counter(_note_channels(timed_messages(data)))
+    if set(counts) == {DRUM_CHANNEL}:
+        remarks.append("all its notes are on channel 10, which is read as piano and not as drums")
+    elif counts[DRUM_CHANNEL]:
+        remarks.append(
+            f"the notes on channel 10 are left out as drums ({counts[DRUM_CHANNEL]:,} of {counts.total():,})"
+        )
+    return remarks
+
+
+def _note_channels(messages: list[Message]) -> Iterator[int]:
+    return (status & 0xF for _, status, _, velocity in messages if status >> 4 == 9 and velocity)
 
 
 @dataclass(slots=True)

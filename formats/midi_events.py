@@ -1,4 +1,4 @@
-"""The timed messages of a MIDI file, read as forgivingly as players read them.
+"""The timed messages of a MIDI file, read as leniently as players read them.
 
 mido refuses a file for a wrapper, a stray byte or an odd meta event, and loses the time of an unknown one.
 """
@@ -14,19 +14,27 @@ Message = tuple[float, int, int, int]
 """Seconds, the status byte, and two data bytes. A meta event has status 0xFF."""
 
 _META, _TEMPO, _END_OF_TRACK = 0xFF, 0x51, 0x2F
+_SEQUENTIAL = 2
 _SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
 # RIFF and MacBinary wrappers are far shorter than this.
 _HEADER_WITHIN = 4096
 
 
 def timed_messages(data: bytes) -> list[Message]:
-    """Times come from whole ticks since the last tempo change, so rounding does not pile up."""
-    start = data.find(b"MThd", 0, _HEADER_WITHIN)
-    if start < 0:
-        raise _unreadable("it has no MThd header")
+    """Return a MIDI file's messages in order of time. Raises `RecordingError` if it cannot be read.
+
+    Tracks play together, except in a type 2 file, where each starts when the one before it ends.
+    """
+    start = _header_position(data)
+    ticked: list[tuple[int, int, int, int]] = []
     try:
-        size, _, tracks, division = struct.unpack_from(">IHHh", data, start + 4)
-        ticked = [event for track in _tracks(data, start + 8 + size, tracks) for event in track]
+        size, kind, track_count, division = struct.unpack_from(">IHHh", data, start + 4)
+        for track in _tracks(data, start + 8 + size, track_count):
+            if kind == _SEQUENTIAL and ticked:
+                first_tick = ticked[-1][0]
+                ticked += [(first_tick + tick, status, first, second) for tick, status, first, second in track]
+            else:
+                ticked += track
     except (struct.error, IndexError) as error:
         raise _unreadable("it ends early") from error
     is_smpte, frames_per_s = division < 0, -(division >> 8)
@@ -35,6 +43,7 @@ def timed_messages(data: bytes) -> list[Message]:
     ticked.sort(key=lambda event: event[0])
     frame_rate = 30_000 / 1001 if frames_per_s == 29 else frames_per_s
     tick_s = 1 / (frame_rate * (division & 0xFF)) if is_smpte else DEFAULT_TEMPO / 1e6 / division
+    # Times come from whole ticks since the last tempo change, so that rounding errors do not add up.
     messages, anchor_tick, anchor_s = [], 0, 0.0
     for tick, status, first, second in ticked:
         time = anchor_s + (tick - anchor_tick) * tick_s
@@ -42,6 +51,19 @@ def timed_messages(data: bytes) -> list[Message]:
             anchor_tick, anchor_s, tick_s = tick, time, second / 1e6 / division
         messages.append((time, status, first, second))
     return messages
+
+
+def has_sequential_tracks(data: bytes) -> bool:
+    """Whether a MIDI file is of type 2 and has several tracks. Raises `RecordingError` if it has no header."""
+    fields = data[_header_position(data) + 8 :][:4]
+    return int.from_bytes(fields[:2]) == _SEQUENTIAL and int.from_bytes(fields[2:]) > 1
+
+
+def _header_position(data: bytes) -> int:
+    start = data.find(b"MThd", 0, _HEADER_WITHIN)
+    if start < 0:
+        raise _unreadable("it has no MThd header")
+    return start
 
 
 def _unreadable(why: str) -> RecordingError:
@@ -81,7 +103,7 @@ def _track(data: bytes, position: int, end: int) -> tuple[list[tuple[int, int, i
             kind = data[position]
             size, position = _variable_number(data, position + 1)
             is_tempo = kind == _TEMPO and size >= 3
-            events.append((tick, _META, kind, int.from_bytes(data[position : position + 3]) * is_tempo))
+            events.append((tick, _META, kind, int.from_bytes(data[position : position + 3]) if is_tempo else 0))
             if kind == _END_OF_TRACK and (
                 end > len(data) or not data[position:end].strip(b"\0") or data[position:][:4] == b"MTrk"
             ):

@@ -14,10 +14,11 @@ from pipelines.cli import command_line
 from pipelines.cli.settings import EvaluateSettings
 from pipelines.corpus.model_choice import ChosenModel, keep_weights, settle_model
 from pipelines.evaluation.aggregate import SCORES, SUMMARY, score_table, summarise
-from pipelines.evaluation.plan import group_column, read_dataset, scoring_tasks
+from pipelines.evaluation.plan import group_column, is_scored, plan_scoring, read_dataset
 from pipelines.evaluation.summary import print_score_summary
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
+from pipelines.viewing.scored_pieces import scored_piece_reader
 from transforms.finished import FinishedWork
 from transforms.storage.record_store import RecordStore
 
@@ -26,7 +27,7 @@ _SWEEP = [(name, step / 20) for name in ("onset_threshold", "frame_threshold") f
 
 
 def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ()) -> int:
-    """Returns the exit status."""
+    """Run an evaluation, write its tables and its page in `settings.output`, and return the exit status."""
     if settings.estimates and (settings.model != "auto" or settings.sweep or settings.decoding):
         raise UsageError("--estimates scores MIDI as it is, so it cannot go with --model, --sweep or thresholds.")
     runner = choose_runner(settings, list(beam_flags))
@@ -39,9 +40,11 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
         settings.encoding,
         not settings.estimates,
         settings.time_choice,
+        settings.estimates,
     )
     group_by = group_column(pieces, settings.group_by)
-    tasks = scoring_tasks(pieces, runner.folder(settings.estimates) if settings.estimates else None, runner.cloud_flags)
+    estimates_folder = runner.folder(settings.estimates) if settings.estimates else None
+    tasks, verdicts = plan_scoring(pieces, estimates_folder, runner.cloud_flags)
     runner.check_tasks(tasks)
     chosen = (
         None if settings.estimates else settle_model(settings.model_request(runner.device, runner.is_remote), folder)
@@ -56,8 +59,15 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     folder.write(f"{store.under}/method", json.dumps(method).encode())
     snapshot = store.snapshot()
     records = snapshot.by_key()
-    finished = {record.identity for record in records.values() if record.status == "done"}
-    todo = [replace(task, is_redo=task.key in records) for task in tasks if task.identity not in finished]
+    todo = []
+    for task in tasks:
+        record = records.get(task.key)
+        if task.key in verdicts or is_scored(task, record, runner.cloud_flags):
+            continue
+        if record and record.status == "done" and record.identity == task.identity:
+            # Workers would take these wrong scores of an earlier version for finished work.
+            folder.delete(f"{store.under}/{record.id}.json")
+        todo.append(replace(task, is_redo=record is not None))
 
     def stages(pending: Any) -> Any:
         from transforms.score import ReadEstimates, ScorePieces
@@ -66,23 +76,23 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
 
         flags, written = runner.worker_flags, runner.worker_store(store)
         if chosen:
-            options, done = settings.fetch_options(), FinishedWork(written, stamp)
+            options, done = runner.fetch_options(), FinishedWork(written, stamp)
             estimates = pending | TranscribeRecordings(chosen.shared, options, False, other_decodings, done)
         else:
             estimates = pending | ReadEstimates(flags)
-        return estimates | ScorePieces(settings.pedal_extension, sweep, flags) | WriteResults(written, stamp)
+        return estimates | ScorePieces(settings.pedal_extension, sweep, flags, written) | WriteResults(written, stamp)
 
     if todo:
         if chosen and runner.is_remote:
             chosen = replace(chosen, shared=keep_weights(chosen, runner, folder))
-        runner.run_to_its_end(Work(todo, stages, store, chosen.info.model if chosen else None), snapshot)
+        runner.run_to_its_end(Work(todo, stages, store, chosen.info.model if chosen else None))
     if not runner.runs_the_job:
         print(f"The job for {len(todo):,} pieces was built and not run.")
         return command_line.FINISHED
 
     snapshot = store.snapshot(snapshot)
     store.tidy(snapshot)
-    table, sweeps = score_table(pieces, tasks, snapshot.by_key())
+    table, sweeps = score_table(pieces, tasks, snapshot.by_key(), verdicts)
     summary = {
         "dataset": settings.dataset,
         "split": settings.split,
@@ -91,7 +101,7 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     }
     folder.write(SCORES, parquet_bytes(table))
     folder.write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
-    folder.write(SCORE_REPORT, score_report(summary, table).encode())
+    folder.write(SCORE_REPORT, score_report(summary, table, scored_piece_reader(store, pieces, tasks)).encode())
     print_score_summary(summary, folder.path(SCORE_REPORT))
     return command_line.FINISHED_WITH_FAILURES if summary["failures"] else command_line.FINISHED
 
@@ -119,6 +129,7 @@ def _method(settings: EvaluateSettings, chosen: ChosenModel | None) -> dict[str,
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `evaluate` with the arguments `argv`, and return its exit status."""
     return command_line.exit_status(
         lambda: evaluate_maestro(*command_line.parse_settings(EvaluateSettings, "evaluate", __doc__, argv))
     )

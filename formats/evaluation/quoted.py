@@ -40,6 +40,7 @@ _TOLERANCE_F1 = (
 
 
 def is_maestro_test_split(midi_filenames: Sequence[str]) -> bool:
+    """Whether the names are exactly those of the test split of MAESTRO v2 or v3."""
     return text_digest("\n".join(sorted(midi_filenames))) in _TEST_SPLITS
 
 

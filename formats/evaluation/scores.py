@@ -1,5 +1,8 @@
 """The names of the scores. Each has `_precision`, `_recall` and `_f1` columns."""
 
+# Records without one are from before type 2 files, channel 10 and empty references were handled.
+SCORING_VERSION = 2
+
 ONSET_TOLERANCES_MS = (2, 5, 10, 20, 50, 100)
 OFFSET_TOLERANCES_MS = (10, 20, 50, 100, 200, 500)
 PEDAL_TOLERANCES_S = {"pedal": 0.05, "pedal_200ms": 0.2}

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from formats.corpus.metadata import with_user_columns
-from formats.corpus.records import Record
+from formats.corpus.records import Record, Verdict
 from formats.evaluation.quoted import is_maestro_test_split, quoted_scores
 from formats.evaluation.scores import SCORE_COLUMNS
 from formats.manifest.dataset import Piece
@@ -40,13 +40,21 @@ Sweep = list[dict[str, Any]]
 
 
 def score_table(
-    pieces: Sequence[Piece], tasks: Sequence[Task], records: Mapping[str, Record]
+    pieces: Sequence[Piece],
+    tasks: Sequence[Task],
+    records: Mapping[str, Record],
+    verdicts: Mapping[str, Verdict] | None = None,
 ) -> tuple[pa.Table, list[Sweep]]:
-    """A row for every piece, and the threshold sweep of each scored one."""
+    """Return a table with a row for every piece, and the threshold sweep of each scored one.
+
+    `records` and `verdicts`, which are for the pieces that were not run, are by task key.
+    """
     rows: list[dict[str, Any]] = []
     for piece, task in zip(pieces, tasks, strict=True):
         row: dict[str, Any] = {"status": "failed", "reason": "not_finished", "detail": "the run ended without a result"}
-        if (record := records.get(task.key)) and record.identity == task.identity:
+        if verdicts and task.key in verdicts:
+            row = verdicts[task.key]._asdict()
+        elif (record := records.get(task.key)) and record.identity == task.identity:
             row = record.measures | {
                 "status": record.status,
                 "reason": record.reason or None,
@@ -62,8 +70,14 @@ def score_table(
 def summarise(
     table: pa.Table, sweeps: Sequence[Sweep], pieces: Sequence[Piece], group_by: str | None
 ) -> dict[str, Any]:
+    """Return the figures of `summary.json` for the results of `score_table`. Scores are fractions."""
     summary = _means(table)
     listed = table.select(["midi_filename", "status", "reason", "detail"]).to_pylist()
+    summary["remarks"] = [
+        {"midi_filename": row["midi_filename"], "detail": row["detail"]}
+        for row in listed
+        if row["status"] == "done" and row["detail"]
+    ]
     summary["failures"] = [row for row in listed if row.pop("status") == "failed"]
     shifts = table.select(["midi_filename", "note_f1", "better_shift_s", "shifted_note_f1"]).to_pylist()
     summary["misaligned"] = [row for row in shifts if row["better_shift_s"] is not None]

@@ -1,5 +1,6 @@
 """Find each piece's ready-made estimate: in a file, in a folder, or in a corpus of ours."""
 
+import logging
 import os
 import posixpath
 from collections import defaultdict
@@ -10,21 +11,29 @@ from formats.audio.excerpt import WHOLE
 from formats.corpus.audio_table import AUDIO_TABLE, audio_places
 from formats.corpus.event_tables import midi_path
 from formats.errors import UsageError
-from formats.manifest.dataset import Piece, is_midi, midi_by_stem
+from formats.manifest.dataset import Piece, is_midi
 from formats.manifest.ids import safe_name
+from formats.manifest.pairing import pair_files
 from formats.manifest.sources import stem_of
+from formats.table.reading import column_key
 from pipelines.corpus.open_corpus import metadata_pieces, read_info
 from transforms.storage.folder import Folder
 
+logger = logging.getLogger(__name__)
+
 
 class Estimate(NamedTuple):
+    """Where a piece's ready-made transcription is, or should be."""
+
     location: str
     start_s: float = 0.0
-    """Where in the recording its times count from."""
+    """The time in the recording at which its times start."""
+    candidates: tuple[str, ...] = ()
+    """The files that it could be, if that is in doubt."""
 
 
 def find_estimates(pieces: Sequence[Piece], estimates: Folder) -> list[Estimate]:
-    """One that is not found gets the path where it should be."""
+    """Return an `Estimate` for each piece. `estimates` is a MIDI file, a folder of them, or a corpus."""
     if is_midi(estimates.root) and not os.path.isdir(estimates.root):
         if len(pieces) > 1:
             raise UsageError(f"--estimates is one file, but the dataset has {len(pieces):,} pieces. Give a folder.")
@@ -33,14 +42,43 @@ def find_estimates(pieces: Sequence[Piece], estimates: Folder) -> list[Estimate]
         raise UsageError(f"No such folder of estimates: {estimates.root}")
     if read_info(estimates):
         return _in_corpus(pieces, estimates)
-    available = estimates.listing()
-    by_stem = midi_by_stem(available)
-    # Joined as text, an absolute or climbing name would lead to the reference itself.
-    names = [posixpath.normpath("/" + piece.name).lstrip("/") for piece in pieces]
-    return [
-        Estimate(estimates.path(name if name in available else by_stem.get(posixpath.splitext(name)[0], name)))
-        for name in names
-    ]
+    return _in_folder(pieces, estimates)
+
+
+def _in_folder(pieces: Sequence[Piece], folder: Folder) -> list[Estimate]:
+    """By the reference's name, else by the recording's, which is what most tools name their output after."""
+    files = {name for name, _ in folder.files() if is_midi(name) and not posixpath.basename(name).startswith("._")}
+    midi_names = [_relative(piece.name) for piece in pieces]
+    audio_names = [_relative(_audio_name(piece)) for piece in pieces]
+    references = {piece.midi for piece in pieces}
+    # A tool may write beside the references. They stand for their own estimates only if there is nothing else.
+    files = {name for name in files if folder.path(name) not in references} or files
+    by_midi = pair_files(set(midi_names), files, allows_affixes=True)
+    by_audio = pair_files(set(filter(None, audio_names)), files, allows_affixes=True)
+    owners = {name: midi for midi, name in by_midi.pairs.items()}
+    found, renamed = [], []
+    for midi, audio in zip(midi_names, audio_names, strict=True):
+        name = midi if midi in files else by_midi.pairs.get(midi)
+        if not name and by_audio.pairs.get(audio) not in owners:
+            name = by_audio.pairs.get(audio)
+        if name and posixpath.splitext(name)[0] != posixpath.splitext(midi)[0]:
+            renamed.append((name, midi))
+        candidates = [] if name else by_midi.doubts.get(midi) or by_audio.doubts.get(audio, [])
+        if not name and folder.path(midi) in references:
+            name = f"(an estimate for {posixpath.basename(midi)})"
+        found.append(Estimate(folder.path(name or midi), candidates=tuple(candidates)))
+    if renamed:
+        logger.info("%s estimates are paired by similar names, such as %r with %r.", f"{len(renamed):,}", *renamed[0])
+    return found
+
+
+def _audio_name(piece: Piece) -> str:
+    return next((cell for name, cell in piece.columns.items() if column_key(name) == "audiofilename"), "")
+
+
+def _relative(name: str) -> str:
+    """Joined to the folder as it is, an absolute path or one with `..` would lead to the reference itself."""
+    return posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
 
 
 def _in_corpus(pieces: Sequence[Piece], corpus: Folder) -> list[Estimate]:

@@ -1,24 +1,40 @@
 """From a dataset's table to one scoring task for each piece."""
 
+import contextlib
+import logging
 import os
 import posixpath
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 from formats.audio.media_files import visible_files
+from formats.corpus.records import Record, Verdict
 from formats.digests import text_digest
-from formats.errors import UsageError, suggestion
-from formats.manifest.dataset import Piece, find_table, is_midi, midi_pieces, paired_files, parse_pieces
-from formats.manifest.ids import assign_ids
+from formats.errors import RecordingError, UsageError, suggestion
+from formats.manifest.dataset import (
+    NotADatasetTable,
+    Piece,
+    find_table,
+    is_midi,
+    midi_pieces,
+    paired_names,
+    parse_pieces,
+)
+from formats.manifest.ids import safe_name
 from formats.manifest.sources import is_cloud
 from formats.manifest.time_columns import TimeChoice
+from formats.midi import reading_remarks
+from formats.table.compression import COMPRESSED_SUFFIXES
 from formats.table.reading import column_key
 from pipelines.evaluation.estimates import Estimate, find_estimates
-from transforms.fetch.fetcher import input_state
 from transforms.storage.buckets import CloudFlags, FileState
-from transforms.storage.folder import Folder, StorageError
+from transforms.storage.folder import Folder, StorageError, read_file
+from transforms.storage.inputs import input_state
 from transforms.work.task import Task
+
+logger = logging.getLogger(__name__)
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".json", ".jsonl", ".xlsx", ".parquet", *COMPRESSED_SUFFIXES)
 
 
 def read_dataset(
@@ -28,7 +44,12 @@ def read_dataset(
     encoding: str | None,
     needs_audio: bool,
     times: TimeChoice | None = None,
+    estimates: str | None = None,
 ) -> list[Piece]:
+    """Return the pieces of `split` in a table, a folder or a MIDI file. Raises `UsageError` if there are none.
+
+    Without `needs_audio`, references with no recording count too. Files under the folder `estimates` never do.
+    """
     folder, name = Folder.holding(location, flags)
     whole = Folder.at(location, flags)
     if is_midi(name) and not os.path.isdir(whole.root):
@@ -37,22 +58,17 @@ def read_dataset(
                 f"{location} is MIDI, and a model needs audio. To score another MIDI file against it, pass --estimates."
             )
         return midi_pieces([name], folder.root)
-    if os.path.isdir(whole.root) or (
-        whole.is_remote and not name.endswith((".csv", ".tsv", ".json", ".jsonl", ".xlsx", ".parquet"))
-    ):
+    is_folder = os.path.isdir(whole.root) or (whole.is_remote and not name.endswith(_TABLE_SUFFIXES))
+    estimates_root = Folder.at(estimates).root if estimates else None
+    if is_folder:
         names = [name for name in whole.listing() if "/" not in name] if whole.is_remote else os.listdir(whole.root)
         folder, name = whole, find_table(names) or ""
-        pairs = paired_files(Path(whole.root)) if not name and not whole.is_remote else []
-        if not name and not needs_audio:
-            with_audio = {piece.name: piece for piece in pairs}
-            files = whole.listing() if whole.is_remote else visible_files(whole.root)
-            pairs = [with_audio.get(piece.name, piece) for piece in midi_pieces(files, whole.root)]
-        if pairs:
-            return pairs
         if not name:
+            if pieces := _without_table(whole, needs_audio, estimates_root):
+                return pieces
             raise UsageError(
-                f"{location} has no maestro-v*.csv or .json, nor a single CSV. Name the table itself as --dataset"
-                + ("." if whole.is_remote else ", or put each recording's reference beside it, as x.mid for x.wav.")
+                f"{location} has no maestro-v*.csv or .json, nor a single CSV. Name the table itself as --dataset, or "
+                "give each reference its recording's name, as x.mid for x.wav, or midi/x.mid for audio/x.wav."
             )
     try:
         pieces = parse_pieces(folder.read(name), folder.root, split, encoding, times)
@@ -63,13 +79,34 @@ def read_dataset(
     except StorageError:
         raise
     except UsageError as error:
+        is_other_table = is_folder and isinstance(error, NotADatasetTable)
+        if is_other_table and (pieces := _without_table(whole, needs_audio, estimates_root)):
+            logger.warning("%s has no midi_filename column, so it is not used, and files are paired by name.", name)
+            return pieces
         raise UsageError(f"Cannot use {folder.path(name)}: {error}") from error
     if needs_audio and "audiofilename" not in map(column_key, pieces[0].columns):
         raise UsageError(f"{folder.path(name)} has no audio_filename column, which a model needs.")
     return pieces
 
 
+def _without_table(folder: Folder, needs_audio: bool, estimates_root: str | None) -> list[Piece]:
+    names = list(folder.listing() if folder.is_remote else visible_files(folder.root))
+    if estimates_root and estimates_root.startswith(folder.path("")):
+        others = [name for name in names if not f"{folder.path(name)}/".startswith(f"{estimates_root}/")]
+        names = others if any(map(is_midi, others)) else names
+    pairs = paired_names(names, folder.root, needs_audio)
+    if needs_audio:
+        return pairs
+    with_audio = {piece.name: piece for piece in pairs}
+    pieces = [with_audio.get(piece.name, piece) for piece in midi_pieces(names, folder.root)]
+    if estimates_root == folder.root and with_audio:
+        # The MIDI files that match no recording are then the estimates.
+        return list(with_audio.values())
+    return pieces
+
+
 def group_column(pieces: Sequence[Piece], wanted: str | None) -> str | None:
+    """Return the dataset's spelling of the column `wanted`. Raises `UsageError` if it has no such column."""
     names = list(pieces[0].columns)
     found = next((name for name in names if wanted and column_key(name) == column_key(wanted)), None)
     if wanted and not found:
@@ -80,7 +117,17 @@ def group_column(pieces: Sequence[Piece], wanted: str | None) -> str | None:
 
 
 def scoring_tasks(pieces: Sequence[Piece], estimates: Folder | None, flags: CloudFlags) -> list[Task]:
-    """A task's identity covers the state of its files, so a changed one is scored again."""
+    """Like `plan_scoring`, for the tasks alone."""
+    return plan_scoring(pieces, estimates, flags)[0]
+
+
+def plan_scoring(
+    pieces: Sequence[Piece], estimates: Folder | None, flags: CloudFlags
+) -> tuple[list[Task], dict[str, Verdict]]:
+    """Return a task for each piece, and by key the verdicts of those whose estimate is in doubt and must not run.
+
+    A task's identity covers the state of its files, so that a piece is scored again when one of them changes.
+    """
     found = find_estimates(pieces, estimates) if estimates else [Estimate(piece.audio) for piece in pieces]
     heard = [each.location for each in found]
     states = _states([*heard, *(piece.midi for piece in pieces)], flags)
@@ -90,23 +137,40 @@ def scoring_tasks(pieces: Sequence[Piece], estimates: Folder | None, flags: Clou
         label = f"{piece.name}\n{posixpath.basename(piece.audio)}{piece.excerpt.label}"
         seen[label] += 1
         keys.append(text_digest(f"{label}\n{seen[label]}"))
-    # Every id carries its key, so that it does not depend on which other pieces are in the split.
-    ids = assign_ids(
-        {key: f"{posixpath.basename(piece.name)[:80]}-{key[:10]}" for key, piece in zip(keys, pieces, strict=True)}, {}
-    )
-    return [
-        Task(
-            ids[key],
-            key,
-            text_digest(repr([key, path, states[path], piece.midi, states[piece.midi]]) + f"{start_s}" * bool(start_s)),
-            piece.name,
-            path,
-            piece.excerpt,
-            reference=piece.midi,
-            estimate_start_s=start_s,
+    tasks, verdicts = [], {}
+    for key, piece, (path, start_s, candidates) in zip(keys, pieces, found, strict=True):
+        identity = repr([key, path, states[path], piece.midi, states[piece.midi]]) + (f"{start_s}" if start_s else "")
+        # Every id carries its key, so that it does not depend on which other pieces are in the split.
+        name = safe_name(f"{posixpath.basename(piece.name)[:80]}-{key[:10]}")
+        tasks.append(
+            Task(
+                name,
+                key,
+                text_digest(identity),
+                piece.name,
+                path,
+                piece.excerpt,
+                reference=piece.midi,
+                estimate_start_s=start_s,
+            )
         )
-        for key, piece, (path, start_s) in zip(keys, pieces, found, strict=True)
-    ]
+        if candidates:
+            detail = f"its estimate may be {' or '.join(map(repr, candidates[:10]))}; give the right one this name"
+            verdicts[key] = Verdict("failed", "ambiguous_estimate", detail)
+    return tasks, verdicts
+
+
+def is_scored(task: Task, record: Record | None, flags: CloudFlags) -> bool:
+    """Whether `record` holds valid scores for `task`. An earlier version's are valid unless it misread the MIDI."""
+    if not record or record.status != "done" or record.identity != task.identity:
+        return False
+    if "scoring_version" in record.measures:
+        return True
+    with contextlib.suppress(OSError, StorageError, RecordingError):
+        files = [task.reference, *filter(is_midi, [task.location])]
+        is_plain = not any(reading_remarks(read_file(file, flags)) for file in files)
+        return is_plain and bool(record.measures.get("reference_note_count"))
+    return False
 
 
 def _states(locations: Sequence[str], flags: CloudFlags) -> dict[str, object]:

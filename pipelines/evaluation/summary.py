@@ -10,6 +10,7 @@ from pipelines.corpus.summary import one_line, print_failures
 
 
 def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
+    """Print the content of `summary.json` as tables, and `report`, the location of the page."""
     overall, intervals = summary["overall"], summary["intervals"]
     print(
         f"{subject(summary)}: {summary['pieces_scored']:,} of {summary['pieces']:,} pieces scored, "
@@ -28,8 +29,8 @@ def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
         print(f"\nMean signed onset error: {overall['onset_error_ms']:+.1f} ms (positive is late)")
     if overall.get("velocity_error") is not None:
         print(
-            f"Mean velocity error with no fit: {overall['velocity_error']:.1f} steps, "
-            f"of which {overall['velocity_bias']:+.1f} is signed (positive is loud)"
+            f"Velocity MAE: {overall['velocity_error']:.1f} MIDI steps; "
+            f"bias: {overall['velocity_bias']:+.1f} (positive is loud)"
         )
     if len(compared := comparison_rows(summary)) > 1:
         _print_f1_table(compared, list(COMPARED))
@@ -38,6 +39,9 @@ def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
     if misaligned := misalignment_lines(summary):
         print(f"\nMISALIGNED: a constant shift raises the note F1 of {len(misaligned):,} pieces by over 10 points.")
         print("\n".join(f"  {one_line(line)}" for line in misaligned[:20]))
+    if remarks := summary.get("remarks"):
+        print(f"\nWARNING: {len(remarks):,} pieces were scored, but their files are unusual.")
+        print("\n".join(f"  {one_line(piece['midi_filename'])}: {one_line(piece['detail'])}" for piece in remarks[:20]))
     if failures := summary["failures"]:
         print(f"\nINCOMPLETE: {len(failures):,} pieces could not be scored, and are not in the means.")
         print_failures(((piece["midi_filename"], piece["reason"], piece["detail"]) for piece in failures), shown=20)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from formats.errors import RecordingError
-from formats.midi import midi_bytes, read_midi, read_midi_with_depth
+from formats.midi import midi_bytes, read_midi, read_midi_with_depth, reading_remarks
 from tests.support import note_rows, performance
 
 
@@ -61,6 +61,22 @@ def test_tempo_changes_apply_across_tracks_and_drums_are_left_out():
     tempo = [mido.MetaMessage("set_tempo", tempo=1_000_000, time=100)]
     data = midi_file(tempo, [on(60), off(60, 200)], [on(64, 150), on(64, 50, velocity=0)], [on(36, channel=9)])
     assert note_rows(read_midi(data)).tolist() == [[0, 1.5, 60, 80], [1, 1.5, 64, 80]]
+    assert reading_remarks(data) == ["the notes on channel 10 are left out as drums (1 of 3)"]
+
+
+def test_the_tracks_of_a_type_2_file_follow_each_other():
+    first = [on(60), off(60, 100), mido.MetaMessage("end_of_track", time=100)]
+    second = [mido.MetaMessage("set_tempo", tempo=1_000_000), on(62), off(62, 100)]
+    data = midi_file(first, second, [on(64), off(64, 50)], kind=2)
+    assert note_rows(read_midi(data)).tolist() == [[0, 0.5, 60, 80], [1, 2, 62, 80], [2, 2.5, 64, 80]]
+    assert "type 2" in reading_remarks(data)[0]
+    assert reading_remarks(midi_file(first, second)) == []
+
+
+def test_channel_10_is_the_piano_if_no_other_has_notes():
+    part = [on(60, channel=9), pedal(127, 0).copy(channel=9), on(60, 100, 0, 9), pedal(0, 100).copy(channel=9)]
+    played = read_midi(midi_file([mido.Message("program_change"), on(50, velocity=0)], part))
+    assert (note_rows(played).tolist(), played.pedals.intervals().tolist()) == ([[0, 0.5, 60, 80]], [[0, 1]])
 
 
 @pytest.mark.parametrize(("division", "ticks"), [(32_767, 2 * 32_767 * 1000), (-(25 << 8) + 40, 1_000_000)])

@@ -1,7 +1,9 @@
+import io
 import json
 import shutil
 from dataclasses import replace
 
+import mido
 import pandas as pd
 import pytest
 
@@ -135,6 +137,76 @@ def test_two_midi_files_or_two_folders_need_no_audio(tmp_path):
         assert run_evaluate(tmp_path / reference, tmp_path / "out", "--estimates", tmp_path / estimate) == 0
         result = summary(tmp_path / "out")
         assert (result["pieces_scored"], result["overall"]["note_offset_f1"], result["misaligned"]) == (count, 1, [])
+
+
+def copy_examples(folder, names):
+    for name, example in names.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(EXAMPLES / "audio" / (PIECES[example] + name[name.rfind(".") :]), folder / name)
+
+
+def test_audio_and_midi_side_by_side_with_a_tools_estimates(tmp_path, capsys):
+    files = {
+        "audio/a.mp3": 0,
+        "audio/a_2.mp3": 1,
+        "audio/b.mp3": 2,
+        "midi/a.mid": 0,
+        "midi/a_2.mid": 1,
+        "midi/b.mid": 2,
+    }
+    estimates = {"a_basic_pitch.mid": 0, "a_2_basic_pitch.mid": 1, "b_basic_pitch.mid": 2, "b_transkun.mid": 2}
+    copy_examples(tmp_path / "set", files)
+    copy_examples(tmp_path / "set/found", estimates)
+    (tmp_path / "set/about.csv").write_text("title\nA\n")
+    assert run_evaluate(tmp_path / "set", tmp_path / "out", "--estimates", tmp_path / "set/found") == 3
+    result = summary(tmp_path / "out")
+    assert (result["pieces"], result["pieces_scored"], result["overall"]["note_f1"]) == (3, 2, 1)
+    assert [piece["reason"] for piece in result["failures"]] == ["ambiguous_estimate"]
+    assert "'b_basic_pitch.mid' or 'b_transkun.mid'" in capsys.readouterr().out
+
+    copy_examples(tmp_path / "set", {"labels/b.mid": 2})
+    assert run_evaluate(tmp_path / "set", tmp_path / "out", "--model", "compact") == 2
+    assert "'audio/b.mp3': 'labels/b.mid' or 'midi/b.mid'?" in capsys.readouterr().err
+
+
+def test_estimates_beside_the_references_and_named_after_the_audio(tmp_path):
+    copy_examples(tmp_path / "set", {"a.mp3": 0, "a.mid": 0, "a_basic_pitch.mid": 1})
+    table = write_manifest(tmp_path / "set.csv", [("take.mp3", "set/a.mid")], ("audio_filename", "midi_filename"))
+    copy_examples(tmp_path / "found", {"take.mp3.mid": 1})
+    for dataset, estimates in ((tmp_path / "set", "set"), (table, "found")):
+        assert run_evaluate(dataset, tmp_path / "out", "--estimates", tmp_path / estimates) == 0
+        assert summary(tmp_path / "out")["pieces"] == 1
+        assert summary(tmp_path / "out")["overall"]["note_f1"] < 0.2
+
+
+def test_unusual_references_are_reported_and_earlier_scores_of_them_are_redone(tmp_path, capsys):
+    played = performance([(0, 1, 60, 80), (2, 3, 62, 80)])
+    on_ten = mido.MidiFile(file=io.BytesIO(midi_bytes(played)))
+    on_ten.tracks[1][:] = [each if each.is_meta else each.copy(channel=9) for each in on_ten.tracks[1]]
+    for side in ("true", "found"):
+        (tmp_path / side).mkdir()
+        for name in ("plain", "ten", "empty"):
+            (tmp_path / side / f"{name}.mid").write_bytes(midi_bytes(played))
+    on_ten.save(tmp_path / "true/ten.mid")
+    (tmp_path / "true/empty.mid").write_bytes(midi_bytes(performance()))
+    assert run_evaluate(tmp_path / "true", tmp_path / "out", "--estimates", tmp_path / "found") == 3
+    result = summary(tmp_path / "out")
+    assert [piece["reason"] for piece in result["failures"]] == ["empty_reference"]
+    assert (result["pieces_scored"], result["overall"]["note_offset_f1"]) == (2, 1)
+    assert "ten.mid: the reference: all its notes are on channel 10" in capsys.readouterr().out
+
+    for path in (tmp_path / "out").glob("score_records/*/*.json"):
+        record = json.loads(path.read_text())
+        record["measures"].pop("scoring_version", None)
+        record["measures"]["note_f1"] = 0.5
+        path.write_text(json.dumps(record | {"status": "done"}))
+    assert run_evaluate(tmp_path / "true", tmp_path / "out", "--estimates", tmp_path / "found") == 3
+    scores = pd.read_parquet(tmp_path / "out/scores.parquet").fillna({"note_f1": -1})
+    assert dict(zip(scores.midi_filename, scores.note_f1, strict=True)) == {
+        "plain.mid": 0.5,
+        "ten.mid": 1,
+        "empty.mid": -1,
+    }
 
 
 def test_a_constant_shift_is_named_and_velocities_are_compared_with_no_fit(tmp_path, capsys):
