@@ -14,7 +14,7 @@ _TOLERANCE_S = 0.25
 _ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
 # FFmpeg's length for these is a guess, or the last timestamp of a stream that may have begun long before.
 _NO_STATED_LENGTH = ("aac", "ac3", "eac3", "mpeg", "mpegts", "ogg")
-# These state one length, which is the video's if that is longer.
+# These state one duration, which is the video's if that is longer.
 _ONE_STATED_LENGTH = ("asf", "rm")
 
 

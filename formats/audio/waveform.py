@@ -20,7 +20,10 @@ _KEPT_IN_MEMORY = 60 * SAMPLE_RATE * _SAMPLE_BYTES
 
 
 class Waveform:
-    """Appended in blocks and read back by range. The file has no name, so not even a kill leaves it behind."""
+    """Mono float32 samples at `rate` Hz, appended in blocks and read back by range, from any thread.
+
+    The temporary file has no name, so it is not left behind even if the process is killed.
+    """
 
     def __init__(self, samples: Array | None = None, rate: int = SAMPLE_RATE) -> None:
         self.rate = rate
@@ -37,13 +40,16 @@ class Waveform:
 
     @property
     def duration_s(self) -> float:
+        """The length in seconds."""
         return self._length / self.rate
 
     @property
     def rms(self) -> float:
+        """The root mean square of all samples, where 1 is full scale."""
         return math.sqrt(self._energy / max(self._length, 1))
 
     def append(self, samples: Array) -> None:
+        """Add mono samples at the end. Raises `UsageError` if the temporary folder is full."""
         block = np.ascontiguousarray(samples, np.float32)
         with self._lock:
             try:
@@ -70,10 +76,12 @@ class Waveform:
         return samples
 
     def blocks(self, size: int) -> Iterator[Array]:
+        """Yield the samples in order, `size` at a time. The last block may be shorter."""
         for start in range(0, self._length, size):
             yield self.read(start, min(start + size, self._length))
 
     def at_rate(self, rate: int) -> Waveform:
+        """Return a copy resampled to `rate` Hz, or this waveform if it has that rate."""
         if rate == self.rate:
             return self
         resampled, resampler = Waveform(rate=rate), soxr.ResampleStream(self.rate, rate, 1)

@@ -12,7 +12,10 @@ _CODECS = {".wav": "pcm_s16le", ".flac": "flac", ".mp3": "libmp3lame"}
 
 
 def write_audio(path: Path, audio: Array, peak: float = 0.7, rate: int = SAMPLE_RATE, bit_rate: int = 0) -> None:
-    """The suffix chooses the codec. The audio is scaled to `peak`."""
+    """Write mono samples at `rate` Hz, scaled so that the largest is `peak` (1 is full scale).
+
+    The suffix (.wav, .flac or .mp3) chooses the codec. `bit_rate` is in bits per second, or 0 for the default.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(str(path), "w") as container:
         stream = container.add_stream(_CODECS[path.suffix], rate=rate, layout="mono", bit_rate=bit_rate)

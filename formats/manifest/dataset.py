@@ -42,7 +42,7 @@ class Piece:
 
 
 def find_table(names: Sequence[str]) -> str | None:
-    """MAESTRO's own table among a folder's files, else its only CSV."""
+    """The name of MAESTRO's table among a folder's file names, else of its only CSV, else None."""
     maestro = sorted(name for name in names if fnmatch.fnmatch(name, "maestro-v*") and name.endswith((".csv", ".json")))
     tables = [name for name in names if name.endswith(".csv")]
     tables = tables or [name for name in names if name.endswith(tuple(f".csv{each}" for each in COMPRESSED_SUFFIXES))]
@@ -52,7 +52,10 @@ def find_table(names: Sequence[str]) -> str | None:
 def parse_pieces(
     data: bytes, base: str, split: str, encoding: str | None = None, times: TimeChoice | None = None
 ) -> list[Piece]:
-    """The rows of one split, or of all if `split` is "all" or the table has no such column."""
+    """Read a table with `midi_filename` and `audio_filename`, whose relative paths start from `base`.
+
+    Returns the rows of `split`, or all of them if it is "all" or the table has no such column.
+    """
     try:
         table = read_table(data, lambda cells: "midifilename" in map(column_key, cells), encoding)
     except NoHeader as error:

@@ -17,15 +17,17 @@ _RULES: tuple[tuple[str, str, Callable[[float], bool]], ...] = (
 
 
 def audio_names(table: Table) -> list[str]:
+    """`each_audio_name` as a list."""
     return list(each_audio_name(table))
 
 
 def exclusions(table: Table) -> list[str]:
+    """`each_exclusion` as a list."""
     return list(each_exclusion(table))
 
 
 def each_audio_name(table: Table) -> Iterator[str]:
-    """Each row's `audio_name`, made from its parts where an early stage lacks it. Empty for other manifests."""
+    """Yield each row's `audio_name`, built from its parts if the column is missing. Empty for other manifests."""
     names, columns = table.cells(table.name_of("audio_name")), list(map(table.name_of, _NAME_PARTS))
     if not all(columns):
         return names

@@ -52,7 +52,7 @@ class Row:
     audio_name: str = ""
     excerpt: Excerpt = WHOLE
     verdict: Verdict | None = None
-    """Set if the manifest alone settles that the row is not transcribed."""
+    """Set if the manifest itself shows that the row is skipped or has failed."""
     track: int | None = None
     stated_length_s: float | None = None
     """Of the whole recording."""
@@ -268,7 +268,7 @@ def open_manifest(
         manifest = noting(likeliest)
         if all((row.source.shown + row.name + row.audio_name).isascii() for row in manifest):
             return manifest
-        # Paths settle it if the accented ones exist under one reading alone.
+        # Accept a code page if it is the only one under which the accented paths exist.
         readings = []
         for page in CODE_PAGES:
             with contextlib.suppress(UsageError):

@@ -44,6 +44,8 @@ class TimeChoice:
 
 @dataclass(frozen=True)
 class TimeColumns:
+    """The columns of a table that hold times, with warnings about those in doubt."""
+
     used: dict[str, str] = field(default_factory=dict)
     """The column for each of start, end and duration."""
     stated_length: str | None = None
@@ -51,6 +53,7 @@ class TimeColumns:
     warnings: tuple[str, ...] = ()
 
     def excerpts(self, table: Table) -> Iterator[Excerpt | RecordingError]:
+        """Yield each row's excerpt, or the error that its cells give."""
         names = [self.used.get(kind) for kind in _KINDS]
         scales = [_unit_s(name or "") for name in names]
         for cells in zip(*map(table.cells, names), strict=True):
@@ -60,6 +63,7 @@ class TimeColumns:
                 yield error
 
     def stated_lengths(self, table: Table) -> Iterator[float | None]:
+        """Yield the duration in seconds that each row states for its whole recording, or None."""
         scale = _unit_s(self.stated_length or "")
         for cell in table.cells(self.stated_length):
             try:
@@ -69,10 +73,12 @@ class TimeColumns:
 
 
 def names_a_time(key: str) -> bool:
+    """Whether a `column_key` names a start, an end or a duration."""
     return any(pattern.fullmatch(key) for pattern in _NAMES.values())
 
 
 def find_time_columns(table: Table, choice: TimeChoice) -> TimeColumns:
+    """Recognise the time columns that `choice` leaves open. Raises `UsageError` if two could have one role."""
     given = {kind: name for kind, name in vars(choice).items() if name}
     used = {kind: _named(table, kind, name) for kind, name in given.items() if name.casefold() != "none"}
     found = {kind: _recognised(table, kind) for kind in _KINDS}
@@ -111,7 +117,7 @@ def _named(table: Table, kind: str, name: str) -> str:
 def _recognised(table: Table, kind: str) -> str | None:
     plain = table.name_of(*_PLAINEST[kind]) if kind != "duration" else None
     if plain:
-        # A mistyped cell under so plain a name must fail its row, not go unread.
+        # The column is used whatever it holds, so that a mistyped cell fails its row and is not ignored.
         cells = _filled(table, plain)
         return None if cells and all(map(_DATE.match, cells)) else plain
     # `start_sample` counts samples, though `sample_start` may be in seconds.

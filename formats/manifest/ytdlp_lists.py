@@ -23,7 +23,7 @@ _PAGES = {
 
 
 def entries_of(info: Mapping[str, Any] | None) -> Iterator[Mapping[str, Any]]:
-    """A channel holds playlists. An entry that could not be read is empty."""
+    """Yield the videos in a yt-dlp info dictionary, through any nested playlists. An unreadable one is empty."""
     if isinstance(info, Mapping) and info.get("entries") is not None:
         for entry in info["entries"]:
             yield from entries_of(entry)
@@ -32,7 +32,10 @@ def entries_of(info: Mapping[str, Any] | None) -> Iterator[Mapping[str, Any]]:
 
 
 def entry_row(entry: Mapping[str, Any]) -> dict[str, str]:
-    """Once an entry is extracted in full, its `url` is the media's, which soon expires."""
+    """Return the `ENTRY_COLUMNS` of a yt-dlp entry.
+
+    The source is its page where possible: a fully extracted entry's `url` is the media's, which soon expires.
+    """
     is_reference = entry.get("_type") in ("url", "url_transparent")
     shares_a_page = "playlist_index" in entry and entry.get("extractor_key") in ("Generic", "HTML5MediaEmbed")
     url = entry.get("url") if is_reference or shares_a_page else entry.get("webpage_url") or entry.get("url")
@@ -50,7 +53,7 @@ def entry_row(entry: Mapping[str, Any]) -> dict[str, str]:
 
 
 def dump_table(text: str) -> Table | None:
-    """From `-J`, or from `-j`, which writes a video to a line. None for any other text."""
+    """Read the output of yt-dlp's `-J`, or of `-j`, which has one video on each line. None for any other text."""
     if not re.match(r"\s*\{", text) or not re.search(r'"(entries|webpage_url)"\s*:', text):
         return None
     decoder, documents, position = json.JSONDecoder(), [], 0
@@ -74,7 +77,10 @@ def dump_table(text: str) -> Table | None:
 
 
 def archive_table(text: str) -> Table | None:
-    """Each line names a site and an id. One whose site has no known address fails its row."""
+    """Read a download archive, whose lines name a site and an id. None for any other text.
+
+    A row fails if its site has no known address.
+    """
     if not _ARCHIVE_LINE.fullmatch(text[:300].strip().partition("\n")[0].strip()):
         return None
     matches = [(line, _ARCHIVE_LINE.fullmatch(content.strip())) for line, content in numbered_lines(text)]

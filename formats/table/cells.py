@@ -12,7 +12,7 @@ _MISSING = {"", "na", "n/a", "nan", "null", "none", "-"}
 
 
 def parse_number(cell: str) -> float:
-    """NaN for an empty cell; raises `ValueError` for anything else that is not a number."""
+    """Read a number, a percentage, or yes or no. Returns NaN for an empty cell; raises `ValueError` for other text."""
     cell = cell.casefold()
     if cell in _MISSING:
         return math.nan
@@ -22,7 +22,10 @@ def parse_number(cell: str) -> float:
 
 
 def parse_time(cell: str, default: float) -> float:
-    """Seconds from `90`, `90.5`, `90,5`, `1:30` or `1:02:30.5`."""
+    """Seconds from `90`, `90.5`, `90,5`, `1:30` or `1:02:30.5`, or `default` for an empty cell.
+
+    Raises `RecordingError` for any other text.
+    """
     if cell.casefold() in _MISSING:
         return default
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
@@ -44,6 +47,6 @@ def _plain_digits(cell: str) -> str:
 
 
 def clock(seconds: float) -> str:
-    """`m:ss`, or `h:mm:ss` from an hour up."""
+    """Format seconds as `m:ss`, or as `h:mm:ss` from an hour up."""
     minutes, second = divmod(round(seconds), 60)
     return f"{minutes // 60:,}:{minutes % 60:02}:{second:02}" if minutes >= 60 else f"{minutes}:{second:02}"

@@ -11,7 +11,10 @@ _USUAL_SIGNS = "\u2018\u2019\u201c\u201d\u201e\u2013\u2014\u2026\xab\xbb\xb0\xa9
 
 
 def likeliest_code_page(data: bytes) -> str | None:
-    """The one whose words look least odd; of equals, the commonest. Detectors need more text than a few titles."""
+    """Return the code page under which the text looks most like words, or None if none can decode it.
+
+    Of equals, the more common one wins. Libraries that detect encodings need more text than a few titles.
+    """
     sample = b" ".join(match[0] for match in itertools.islice(re.finditer(rb"[A-Za-z]*[\x80-\xff]\S*", data), 2000))
     oddities: dict[str, float] = {}
     for page in CODE_PAGES:

@@ -31,6 +31,10 @@ class UnknownEncoding(UsageError):
 
 
 def decode_text(data: bytes, encoding: str | None = None) -> str:
+    """Decode text by its byte-order mark, else by `encoding`, else as UTF-8 or UTF-16.
+
+    Raises `UnknownEncoding` if that fails, and `UsageError` for a binary file.
+    """
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     head = data[:200]
     if not marked and not encoding and head.count(0) > len(head) / 4:
@@ -61,12 +65,12 @@ def _encoding_advice(data: bytes, error: UnicodeDecodeError) -> str:
 
 
 def numbered_lines(text: str) -> list[tuple[int, str]]:
-    """Without blank lines. Only CR and LF end a line: a title may hold other separators."""
+    """The lines that are not blank, numbered from 1. Only CR and LF end one: a title may hold other separators."""
     return [(number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
 
 
 def best_header(rows: Iterable[Sequence[str]], score: HeaderScore) -> int | None:
-    """The index of the row most like a header. A one-word title loses to a wider row."""
+    """The index of the row with the best `score`, or None. Of equals, one with several cells wins."""
     ranks = [(score(row), sum(map(bool, row)) > 1) for row, _ in zip(rows, range(_HEADER_WITHIN), strict=False)]
     return ranks.index(max(ranks)) if ranks and max(ranks)[0] else None
 

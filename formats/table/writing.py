@@ -10,7 +10,10 @@ _NUMBER = re.compile(r"-\d+(\.\d+)?(e-?\d+)?")
 
 
 def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
-    """The mark at its start tells Excel that it is UTF-8. `read_table` takes the apostrophes off again."""
+    """Encode rows as UTF-8 CSV, with the byte-order mark that Excel needs.
+
+    A cell that would be a formula gets a leading apostrophe, which `read_table` removes.
+    """
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_as_text, columns))

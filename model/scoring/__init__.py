@@ -1,1 +1,1 @@
-"""A transcription against its reference."""
+"""Score a transcription against its reference."""

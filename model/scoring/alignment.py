@@ -1,4 +1,4 @@
-"""Whether a reference and an estimate would agree far better if one were moved in time."""
+"""Detect a constant time offset between a reference and an estimate."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ _NOTES_TRIED = 2000
 
 
 def misalignment(reference: Notes, estimate: Notes, note_f1: float) -> Scores:
-    """`better_shift_s`, to be added to the reference's times, and `shifted_note_f1`; or nothing."""
+    """Find a constant time shift that raises `note_f1` by more than `WORTH_SAYING`.
+
+    Returns `better_shift_s`, the seconds to add to the reference's times, and `shifted_note_f1`; or an empty dict.
+    """
     if note_f1 >= 1 - WORTH_SAYING or not len(reference) or not len(estimate):
         return {}
     tried = reference[:: len(reference) // _NOTES_TRIED + 1]

@@ -18,7 +18,7 @@ class Candidates:
     def __init__(
         self, reference: Array, reference_pitch: Array, estimate: Array, estimate_pitch: Array, reach_s: float
     ) -> None:
-        """`reference` and `estimate` are [events, 2] intervals."""
+        """`reference` and `estimate` are [events, 2] intervals in seconds, and the pitches are MIDI numbers."""
         self._shape = len(reference), len(estimate)
         # Laying the pitches end to end on one time axis lets a single sorted search serve them all.
         span = 2 * (max(np.abs(reference[:, 0]).max(initial=0), np.abs(estimate[:, 0]).max(initial=0)) + reach_s + 1)
@@ -35,7 +35,10 @@ class Candidates:
     def count(
         self, onset_tolerance_s: float, offset_tolerance_s: float | None = None, offset_ratio: float = 0.2
     ) -> int:
-        """The size of the largest one-to-one matching."""
+        """Return the size of the largest one-to-one matching.
+
+        Offsets are ignored if their tolerance is None. It grows to `offset_ratio` of the reference's duration.
+        """
         rows, columns = self._within(onset_tolerance_s, offset_tolerance_s, offset_ratio)
         if not len(rows):
             return 0
@@ -45,7 +48,7 @@ class Candidates:
     def pairs(
         self, onset_tolerance_s: float, offset_tolerance_s: float | None = None, offset_ratio: float = 0.2
     ) -> tuple[Array, Array]:
-        """Indices of matched references and estimates.
+        """Return the indices of the matched references and estimates. The parameters are those of `count`.
 
         Where several matchings are equally large, the velocity score depends on which is taken, so
         contested pairs go through mir_eval's own matcher in its own order.

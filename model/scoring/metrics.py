@@ -14,13 +14,20 @@ Scores = dict[str, float]
 
 
 def score_performance(reference: Performance, estimate: Performance) -> Scores:
-    """Pedal scores are left out where the reference has no pedal."""
+    """Return all note, frame and pedal scores by column name, as fractions unless the name says otherwise.
+
+    Pedal scores are left out if the reference has no pedal.
+    """
     scores = note_scores(reference.notes, estimate.notes) | frame_scores(reference.notes, estimate.notes)
     scores |= tolerance_scores(reference.notes, estimate.notes)
     return scores | pedal_scores(reference.pedals, estimate.pedals) if len(reference.pedals) else scores
 
 
 def note_scores(reference: Notes, estimate: Notes) -> Scores:
+    """Return precision, recall and F1 for `note`, `note_offset` and `note_offset_velocity`, as mir_eval does.
+
+    If any notes match, also return `onset_error_ms`, and `velocity_error` and `velocity_bias` in MIDI steps.
+    """
     candidates = _candidates(reference, estimate, TOLERANCE_S)
     rows, columns = candidates.pairs(TOLERANCE_S)
     with_offset = candidates.pairs(TOLERANCE_S, TOLERANCE_S)
@@ -38,12 +45,15 @@ def note_scores(reference: Notes, estimate: Notes) -> Scores:
 
 
 def matched_notes(reference: Notes, estimate: Notes) -> tuple[Array, Array]:
-    """The indices, in each, of the notes that count for note F1."""
+    """Return the indices in `reference` and in `estimate` of the pairs that count for note F1."""
     return _candidates(reference, estimate, TOLERANCE_S).pairs(TOLERANCE_S)
 
 
 def tolerance_scores(reference: Notes, estimate: Notes) -> Scores:
-    """Offset tolerances are plain here, with no share of the note's length, as the paper's table implies."""
+    """Return precision, recall and F1 at each onset and offset tolerance.
+
+    An offset tolerance does not grow with the note's length here, as the paper's table implies.
+    """
     candidates = _candidates(reference, estimate, max(ONSET_TOLERANCES_MS) / 1000)
     hits = {f"onset_{ms}ms": candidates.count(ms / 1000) for ms in ONSET_TOLERANCES_MS}
     hits |= {f"offset_{ms}ms": candidates.count(TOLERANCE_S, ms / 1000, offset_ratio=0) for ms in OFFSET_TOLERANCES_MS}
@@ -51,6 +61,7 @@ def tolerance_scores(reference: Notes, estimate: Notes) -> Scores:
 
 
 def pedal_scores(reference: Pedals, estimate: Pedals) -> Scores:
+    """Return precision, recall and F1 for pedal presses, for presses with their releases, and for pedal frames."""
     candidates = _candidates(reference, estimate, max(PEDAL_TOLERANCES_S.values()))
     hits: dict[str, int] = {}
     for name, tolerance in PEDAL_TOLERANCES_S.items():
@@ -59,7 +70,10 @@ def pedal_scores(reference: Pedals, estimate: Pedals) -> Scores:
 
 
 def frame_scores(reference: Notes | Pedals, estimate: Notes | Pedals, name: str = "frame") -> Scores:
-    """An event covers the 10 ms frames from its rounded onset up to, but not with, its rounded offset."""
+    """Return `<name>_precision`, `_recall` and `_f1` over 10 ms frames.
+
+    An event covers the frames from its rounded onset up to, but not including, its rounded offset.
+    """
     ours, theirs = _frame_spans(reference), _frame_spans(estimate)
     wanted, found, either = _covered(ours), _covered(theirs), _covered(np.concatenate([ours, theirs]))
     return _from_hits({name: wanted + found - either}, wanted, found)
