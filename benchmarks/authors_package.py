@@ -1,4 +1,4 @@
-"""The authors' package with random weights: the oracle of the tests, and the peer of the speed benchmark."""
+"""The authors' package with random weights: the tests' reference, and the speed benchmark's baseline."""
 
 import contextlib
 import io
@@ -16,9 +16,10 @@ _OUTPUT_BIASES = {"reg_onset_fc": -4.5, "reg_offset_model": -1.5, "reg_pedal_off
 
 
 def write_random_checkpoint(path: Path) -> None:
-    """In their layout and torch's legacy format, with batch-norm statistics that a wrong `eps` would show in.
+    """Write random weights in the authors' layout and torch's legacy format.
 
-    The weights are scaled so that the outputs follow the audio and cross the thresholds now and then.
+    The weights are scaled so that the outputs follow the audio and sometimes cross the thresholds. The batch-norm
+    statistics are chosen to expose a wrong `eps`.
     """
     from piano_transcription_inference.models import Note_pedal
 
@@ -42,6 +43,7 @@ def write_random_checkpoint(path: Path) -> None:
 
 
 def load_transcriber(checkpoint: Path) -> Any:
+    """Return the authors' `PianoTranscription` on the CPU, with this checkpoint."""
     from piano_transcription_inference import PianoTranscription
 
     if checkpoint.stat().st_size < _SMALLEST_CHECKPOINT:
@@ -51,5 +53,6 @@ def load_transcriber(checkpoint: Path) -> Any:
 
 
 def transcribe(transcriber: Any, audio: Array, midi_path: Path | None = None) -> dict[str, Any]:
+    """Run the authors' transcriber on 16 kHz samples, and return its activations and events."""
     with contextlib.redirect_stdout(io.StringIO()):
         return dict(transcriber.transcribe(audio, midi_path and str(midi_path)))

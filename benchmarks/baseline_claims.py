@@ -1,4 +1,4 @@
-"""Train the paper's last two baselines and their twins at small scale, and score them."""
+"""Train the adversarial and Liang baselines at small scale, each beside a control, and score them."""
 
 import argparse
 import json
@@ -18,7 +18,7 @@ _PEDAL_SCORES = ("pedal_frame_precision", "pedal_frame_recall", "pedal_frame_f1"
 
 
 def trained(name: str) -> tuple[Path, str]:
-    """The run, and the CPU minutes that it took."""
+    """Train an experiment unless that is done. Returns its folder, and the CPU minutes that it took."""
     run, note = ROOT / "runs" / f"{name}_small", ROOT / "runs" / f"{name}_small" / "cpu_s.json"
     if not note.exists():
         config = ROOT / f"configs/training/experiments/{name}.yaml"
@@ -27,6 +27,7 @@ def trained(name: str) -> tuple[Path, str]:
 
 
 def note_rows(dataset: str) -> list[list[str]]:
+    """Return the table rows of note scores, in percent, with and without the discriminator."""
     rows = []
     for name in ("onsets_and_frames", "adversarial"):
         run, minutes = trained(name)
@@ -49,7 +50,7 @@ def note_rows(dataset: str) -> list[list[str]]:
 
 
 def pedal_rows(dataset: str) -> list[list[str]]:
-    """Networks this briefly trained are seldom 98% sure, so Liang's are also scored at even odds."""
+    """Return the rows of pedal scores. Liang's are also scored at 0.5, since short training seldom reaches 0.98."""
     pieces = [
         (piece.audio, pedals) for piece in read_pieces(dataset, "test") if len(pedals := read_midi(piece.midi).pedals)
     ]
@@ -74,6 +75,7 @@ def pedal_rows(dataset: str) -> list[list[str]]:
 
 
 def main() -> None:
+    """Run the benchmark, and print its results as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="the table to score on")
     dataset = str(Path(parser.parse_args().dataset).absolute())

@@ -1,4 +1,4 @@
-"""Inferred key releases against the true ones, from the true sounding notes, with neither side extended."""
+"""Score key releases inferred from true pedal-extended notes against the true releases."""
 
 import argparse
 
@@ -12,6 +12,7 @@ from model.scoring.metrics import note_scores
 
 
 def main() -> None:
+    """Run the benchmark, and print its results as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="a table in MAESTRO's columns; only the MIDI of its test split is read")
     scores = []

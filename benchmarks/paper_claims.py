@@ -13,6 +13,7 @@ _RUNS = ("regression_exact", "binary_exact", "regression_shifted", "binary_shift
 
 
 def main() -> None:
+    """Run the benchmark, and print its results as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="the table to score on")
     dataset, rows = parser.parse_args().dataset, []

@@ -19,6 +19,7 @@ _NAMES = ("note_f1", "note_offset_f1", "note_offset_velocity_f1")
 
 
 def perturbed(played: Performance, rng: np.random.Generator) -> Performance:
+    """Return a copy with 4% of the notes dropped, 2% an octave up, and noise in times and velocities."""
     notes = played.notes[rng.random(len(played.notes)) > 0.04]
     onset = np.maximum(0, notes.onset + rng.normal(0, 0.02, len(notes)))
     offset = np.maximum(onset + 0.01, notes.offset + rng.normal(0, 0.05, len(notes)))
@@ -27,6 +28,7 @@ def perturbed(played: Performance, rng: np.random.Generator) -> Performance:
 
 
 def mir_eval_scores(reference: Notes, estimate: Notes) -> list[float]:
+    """Return mir_eval's note F1: on onsets, with offsets, and with offsets and velocities."""
     wanted, found = (
         (notes.intervals(), mir_eval.util.midi_to_hz(notes.pitch), notes.velocity) for notes in (reference, estimate)
     )
@@ -36,6 +38,7 @@ def mir_eval_scores(reference: Notes, estimate: Notes) -> list[float]:
 
 
 def main() -> None:
+    """Run the benchmark, and print its results as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", type=Path, help="a MAESTRO folder; its MIDI is enough")
     parser.add_argument("--every", type=int, default=10, help="mir_eval, which is slow, gets every nth piece")

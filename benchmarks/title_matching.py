@@ -1,4 +1,4 @@
-"""GiantMIDI's rule for a search result and ours, against its authors' `meta_correct` labels."""
+"""Compare GiantMIDI's rule for accepting a search result with ours, on its authors' `meta_correct` labels."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,7 @@ from pipelines.finding.works import each_work, read_works
 
 
 def main() -> None:
+    """Run the benchmark, and print its results as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", type=Path, help="a GiantMIDI manifest with a meta_correct column")
     table = read_works(parser.parse_args().table.read_bytes(), None)

@@ -1,4 +1,4 @@
-"""Transkun's own way of transcribing: the oracle of the tests, and a peer of the speed benchmark."""
+"""Transkun's own inference code: the tests' reference, and a baseline of the speed benchmark."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from formats.performance import Array, Notes, Pedals, Performance
 
 
 def transcribe(network: Any, audio: Array) -> Performance:
-    """`audio` is at the network's own rate. Events are cut at its end, as ours are."""
+    """Transcribe samples at the network's own rate. Events are cut at the end of the audio, as ours are."""
     with torch.no_grad():
         events = network.transcribe(torch.from_numpy(audio)[:, None])
     end = len(audio) / network.fs

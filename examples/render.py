@@ -21,6 +21,8 @@ _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 
 
 class Score(NamedTuple):
+    """The length of a sixteenth in seconds, each voice's tokens, and pedal (down, up) times in sixteenths."""
+
     sixteenth_s: float
     voices: list[str]
     pedal: list[tuple[int, int]]
@@ -59,6 +61,7 @@ SCORES = {
 
 
 def perform(score: Score, rng: np.random.Generator) -> Performance:
+    """Return the score as a performance, with small random changes of timing and velocity."""
     rows = []
     for number, voice in enumerate(score.voices):
         position = 0
@@ -76,6 +79,7 @@ def perform(score: Score, rng: np.random.Generator) -> Performance:
 
 
 def main() -> None:
+    """Write each example's MP3 and MIDI file into `audio/`."""
     for seed, (name, score) in enumerate(SCORES.items()):
         rng = np.random.default_rng(seed)
         performance = perform(score, rng)

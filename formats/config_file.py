@@ -14,7 +14,7 @@ _MODEL = TypeVar("_MODEL", bound=pydantic.BaseModel)
 
 
 class Settings(pydantic.BaseModel):
-    """Immutable, and a misspelt key is an error with a suggestion."""
+    """The base of all settings classes. They are immutable, and an unknown key is an error with a suggestion."""
 
     model_config = pydantic.ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
@@ -31,7 +31,7 @@ class Settings(pydantic.BaseModel):
 
 
 def read_yaml(path: str | os.PathLike[str], _children: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """The file's mapping, laid over the file that its `extends` key names."""
+    """Return a YAML file's mapping, merged over the file that its `extends` key names. Raises `UsageError`."""
     file = Path(path).resolve()
     if file in _children:
         raise UsageError(f"The config {path} extends itself.")
@@ -54,6 +54,7 @@ def read_yaml(path: str | os.PathLike[str], _children: tuple[Path, ...] = ()) ->
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `base` updated with `changes`. Nested mappings are merged; any other value is replaced."""
     merged = dict(base)
     for key, value in changes.items():
         is_section = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
@@ -62,6 +63,7 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 
 def validated(model: type[_MODEL], values: Mapping[str, Any]) -> _MODEL:
+    """Build `model` from `values`, or raise a `UsageError` that lists each bad key."""
     try:
         return model.model_validate(values)
     except pydantic.ValidationError as error:

@@ -1,4 +1,4 @@
-"""The commands, one to a file. Their subpackages hold all else that only the launcher does."""
+"""The commands, one to a file. Their subpackages hold the code that runs on the launching machine."""
 
 from pipelines.cli.own_packages import import_own_packages
 

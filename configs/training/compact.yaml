@@ -1,4 +1,4 @@
-# The first pass of the shipped model; compact_second_pass.yaml goes on from it.
+# The first pass of the shipped model; compact_second_pass.yaml continues from it.
 # docs/training.md says what the data folder must hold.
 output: runs/compact
 network: compact

@@ -1,4 +1,4 @@
-# The network of compact_second_pass.yaml gains its dynamics output, and all of it trains on.
+# Adds the dynamics output to the network of compact_second_pass.yaml, and continues training all layers.
 extends: compact_second_pass.yaml
 output: runs/compact_dynamics
 init_from: runs/compact_second_pass

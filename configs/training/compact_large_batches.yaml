@@ -1,4 +1,4 @@
-# The shipped model: compact_long_clips.yaml trains on, in larger batches.
+# The shipped model: continues compact_long_clips.yaml, in larger batches.
 extends: compact_long_clips.yaml
 output: runs/compact_large_batches
 init_from: runs/compact_long_clips

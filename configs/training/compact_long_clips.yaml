@@ -1,4 +1,4 @@
-# compact_touch.yaml trains on, with clips that hold several pedal changes.
+# Continues compact_touch.yaml, with clips that hold several pedal changes.
 extends: compact_touch.yaml
 output: runs/compact_long_clips
 init_from: runs/compact_touch

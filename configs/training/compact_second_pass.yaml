@@ -1,4 +1,4 @@
-# The network of compact.yaml gains its second pass, and all of it trains on.
+# Adds the second pass to the network of compact.yaml, and continues training all layers.
 extends: compact.yaml
 output: runs/compact_second_pass
 init_from: runs/compact

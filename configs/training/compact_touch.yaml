@@ -1,4 +1,4 @@
-# The touch network takes the place of the dynamics output, and all of it trains on.
+# Replaces the dynamics output with the touch (velocity) network, and continues training all layers.
 extends: compact_dynamics.yaml
 output: runs/compact_touch
 init_from: runs/compact_dynamics

@@ -1,4 +1,4 @@
-# Teach the compact model from a corpus: pass its folder as --dataset, and a condition as --where.
+# Train the compact model on a corpus: pass its folder as --dataset, and a condition as --where.
 # These sizes are for a GPU. The corpus's `train` split is used.
 extends: fine_tune.yaml
 output: runs/from_corpus

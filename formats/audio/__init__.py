@@ -1,1 +1,1 @@
-"""Sound: decoding any container, the `Waveform` that holds it, and what is measured on the way."""
+"""Audio decoding, the `Waveform` that holds the result, and signal measurements."""

@@ -1,1 +1,1 @@
-"""Tables as people save them, and the numbers and times in their cells."""
+"""Reading and writing users' tables, and parsing the numbers and times in their cells."""

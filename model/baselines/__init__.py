@@ -1,1 +1,1 @@
-"""The systems that the paper compares with. Only their own weights and configs lead here."""
+"""The baselines that the paper compares with. They are imported only for their own weights and configs."""

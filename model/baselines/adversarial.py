@@ -12,7 +12,7 @@ _ROLLS = ("onset", "frame")
 
 
 class Discriminator(nn.Sequential):
-    """[batch, 2, frames, 88] to one score each."""
+    """Maps onset and frame rolls of shape (batch, 2, frames, 88) to one logit for each item."""
 
     def __init__(self) -> None:
         layers: list[nn.Module] = []
@@ -22,6 +22,8 @@ class Discriminator(nn.Sequential):
 
 
 class Adversary:
+    """The discriminator with its optimiser. `mixup` is the beta distribution's parameter, or 0 for no mixing."""
+
     def __init__(
         self, kind: Literal["cross_entropy", "least_squares"], learning_rate: float, mixup: float, device: torch.device
     ) -> None:
@@ -29,13 +31,13 @@ class Adversary:
         self._optimiser = torch.optim.Adam(self.discriminator.parameters(), learning_rate)
 
     def transcribers_loss(self, logits: Mapping[str, Tensor], targets: Mapping[str, Tensor]) -> Tensor:
-        """It is low where the discriminator takes the prediction for the truth."""
+        """Return the generator loss, which is low when the discriminator takes the predicted rolls for true ones."""
         true, predicted = _rolls(logits, targets)
         share = self._true_share(true)
         return self._loss(true, predicted, share, 1 - share)
 
     def learn(self, logits: Mapping[str, Tensor], targets: Mapping[str, Tensor]) -> float:
-        """One step of the discriminator. Returns its loss."""
+        """Update the discriminator on one batch, and return its loss."""
         true, predicted = _rolls(logits, targets)
         share = self._true_share(true)
         loss = sum((self._loss(true, predicted.detach(), own, own) for own in (share, 1 - share)), true.new_zeros(()))
@@ -45,14 +47,16 @@ class Adversary:
         return loss.item()
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the discriminator's and the optimiser's state, for a checkpoint."""
         return {"discriminator": self.discriminator.state_dict(), "optimiser": self._optimiser.state_dict()}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Restore what `state_dict` returned."""
         self.discriminator.load_state_dict(state["discriminator"])
         self._optimiser.load_state_dict(state["optimiser"])
 
     def _true_share(self, rolls: Tensor) -> Tensor:
-        """Of each mixed roll. It is the lesser share, and 0 without mixup."""
+        """Return each item's mixup weight for the true roll: at most 0.5, and 0 without mixup."""
         if not self._mixup:
             return rolls.new_zeros(len(rolls))
         share: Tensor = torch.distributions.Beta(self._mixup, self._mixup).sample((len(rolls),)).to(rolls.device)

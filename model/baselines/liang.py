@@ -1,4 +1,4 @@
-"""The two pedal networks of Liang, Fazekas and Sandler (2019), and how they learn from a labelled clip."""
+"""The two pedal networks of Liang, Fazekas and Sandler (2019), and their training losses."""
 
 import itertools
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _EXCERPTS_PER_CLIP = {"onset": 4, "segment": 2}
 
 
 class Detector(nn.Module):
-    """[excerpts, frames, bands] in decibels to logits for no and yes."""
+    """A convolutional binary classifier of mel spectrogram excerpts."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,6 +33,7 @@ class Detector(nn.Module):
         self.layers, self.output = nn.Sequential(*layers), nn.Linear(_FILTERS, 2)
 
     def forward(self, excerpts: Tensor) -> Tensor:
+        """Map excerpts of shape (n, frames, bands), in dB, to logits of shape (n, 2): no pedal, and pedal."""
         image, maps = self.input_norm(excerpts[:, None]), []
         for layer in self.shapes:
             frames, bands = layer.weight.shape[2:]  # type: ignore[index]
@@ -44,7 +45,7 @@ class Detector(nn.Module):
 
 
 class LiangNetwork(nn.Module):
-    """At another `sample_rate` than the authors', the window keeps its 23 ms."""
+    """A pedal-onset detector and a pedalled-segment detector. The STFT window is 23 ms at any `sample_rate`."""
 
     window: Tensor
     filters: Tensor
@@ -64,13 +65,13 @@ class LiangNetwork(nn.Module):
         self.onset, self.segment = Detector(), Detector()
 
     def forward(self, waveform: Tensor) -> Tensor:
-        """The mel spectrogram that both detectors cut their excerpts from, [batch, frames, bands]."""
+        """Map audio of shape (batch, samples) to the detectors' mel spectrogram: (batch, frames, bands), in dB."""
         with torch.autocast(waveform.device.type, enabled=False):
             power = power_spectrum(waveform, self.window, self.sample_rate // FRAME_RATE, "constant") @ self.filters
             return 10 * torch.log10(power.clamp(min=1e-10))
 
     def losses(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Each detector sees as many excerpts with the pedal as without, where the clips have both."""
+        """Return each detector's cross-entropy, on excerpts drawn from the batch with the two classes balanced."""
         mels, is_down = self(batch["audio"]), batch["pedal_frame"][..., 0].cpu().numpy() > 0.5
         is_known = batch["pedal_frame_mask"][:, 0, 0].cpu().numpy() > 0
         losses = {}
@@ -78,14 +79,14 @@ class LiangNetwork(nn.Module):
             ("onset", self.onset, _onset_excerpts),
             ("segment", self.segment, _segment_excerpts),
         ):
-            kinds: tuple[list[tuple[int, Tensor]], ...] = [], []
+            by_class: tuple[list[tuple[int, Tensor]], ...] = [], []
             for clip in np.flatnonzero(is_known):
                 for frames, label in choices(is_down[clip]):
-                    kinds[label].append((int(clip), frames))
+                    by_class[label].append((int(clip), frames))
             count = _EXCERPTS_PER_CLIP[name] * len(mels) // 2
             drawn = [
                 (*own[index], label)
-                for label, own in enumerate(kinds)
+                for label, own in enumerate(by_class)
                 if own
                 for index in torch.randint(len(own), (count,))
             ]
@@ -100,10 +101,9 @@ class LiangNetwork(nn.Module):
 
 
 def _onset_excerpts(is_down: np.ndarray) -> list[tuple[Tensor, int]]:
-    presses, places = (
-        np.flatnonzero(is_down[1:] & ~is_down[:-1]) + 1,
-        np.arange(BEFORE_PRESS, len(is_down) - AFTER_PRESS),
-    )
+    """Return (frame indices, label) for an excerpt around each press (1), and for some away from any press (0)."""
+    presses = np.flatnonzero(is_down[1:] & ~is_down[:-1]) + 1
+    places = np.arange(BEFORE_PRESS, len(is_down) - AFTER_PRESS)
     others = places[(np.abs(places[:, None] - presses) > BEFORE_PRESS).all(1)][::7]
     around = torch.arange(-BEFORE_PRESS, AFTER_PRESS)
     return [

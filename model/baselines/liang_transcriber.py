@@ -1,4 +1,4 @@
-"""Liang's detection: a stretch that the segment network hears is kept if the onset network fires at its start."""
+"""Liang's pedal detection: a pedalled segment is kept only if the onset network also fires at its start."""
 
 from collections.abc import Iterator, Sequence
 
@@ -32,6 +32,8 @@ _SEGMENT_BYTES = 100 << 20
 
 
 class LiangTranscriber(Transcriber):
+    """Transcribes the sustain pedal only, with the networks of `LiangNetwork`."""
+
     gives_notes = False
     overlap_s = longest_overlap_s = 2 * _MARGIN / FRAME_RATE
     decoding: DecodingSettings
@@ -43,13 +45,14 @@ class LiangTranscriber(Transcriber):
         self.runner, self.correct_tuning = _LiangRunner(network, device, dtype, spec.decoding), spec.correct_tuning
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
+        """Return a batcher. Raises `UsageError` for further decodings or a changed overlap."""
         if other_decodings or "overlap_s" in self.adjustments:
             raise UsageError("Liang's networks take neither --sweep nor --overlap_s.")
         return self.adjusted(_LiangBatcher(self.runner, self.decoding))
 
 
 class _LiangRunner(NetworkRunner):
-    """For each 100 ms, `segment` is the chance of pedal, and `onset` the best chance of a press near its start."""
+    """For each 100 ms, `segment` is the pedal probability, and `onset` the highest press probability nearby."""
 
     network: LiangNetwork
 
@@ -69,24 +72,26 @@ class _LiangRunner(NetworkRunner):
         # Two more steps before and one after serve the median, and show whether the first step starts a stretch.
         starts = _MARGIN + _STEP * np.arange(-2, -(-segment.keep.stop // _STEP) + 1)
         tiled = np.arange(SEGMENT_FRAMES) % WINDOW_FRAMES - (WINDOW_FRAMES - _STEP) // 2
-        chance = median_filter(_chances(self.network.segment, mel, starts[:, None] + tiled), _SEGMENT_MEDIAN)[1:-1]
-        is_down, onset = chance > self._threshold, np.zeros(len(chance) - 1, np.float32)
+        probability = median_filter(
+            _probabilities(self.network.segment, mel, starts[:, None] + tiled), _SEGMENT_MEDIAN
+        )[1:-1]
+        is_down, onset = probability > self._threshold, np.zeros(len(probability) - 1, np.float32)
         is_down[0] &= segment.index > 0
-        # The onset network slides by 10 ms, but its verdict matters only where a stretch starts.
+        # The onset network slides by 10 ms, but its output matters only where a stretch starts.
         reach = _ONSET_REACH + _ONSET_MEDIAN // 2
         for step in np.flatnonzero(is_down[1:] & ~is_down[:-1]):
             moments = starts[step + 2] + np.arange(-reach, reach + 1)
-            near = _chances(self.network.onset, mel, moments[:, None] + np.arange(-BEFORE_PRESS, AFTER_PRESS))
+            near = _probabilities(self.network.onset, mel, moments[:, None] + np.arange(-BEFORE_PRESS, AFTER_PRESS))
             onset[step] = median_filter(near, _ONSET_MEDIAN)[_ONSET_MEDIAN // 2 : -(_ONSET_MEDIAN // 2)].max()
-        return {"segment": chance[1:], "onset": onset}
+        return {"segment": probability[1:], "onset": onset}
 
 
-def _chances(detector: Detector, mel: Tensor, frames: Array) -> Array:
-    pieces = torch.from_numpy(frames).split(_EXCERPTS_AT_ONCE if mel.device.type == "cpu" else len(frames))
-    chances = torch.cat([detector(mel[piece]) for piece in pieces]).float().softmax(1)[:, 1].cpu().numpy()
-    if not np.isfinite(chances).all():
+def _probabilities(detector: Detector, mel: Tensor, frames: Array) -> Array:
+    batches = torch.from_numpy(frames).split(_EXCERPTS_AT_ONCE if mel.device.type == "cpu" else len(frames))
+    probabilities = torch.cat([detector(mel[batch]) for batch in batches]).float().softmax(1)[:, 1].cpu().numpy()
+    if not np.isfinite(probabilities).all():
         raise FloatingPointError("the network's output is not finite")
-    return chances
+    return probabilities
 
 
 class _LiangBatcher(PipelinedBatcher):
@@ -121,7 +126,11 @@ class _Fusion(StreamDecoder):
 
 
 def fuse(segment: Array, onset: Array, settings: DecodingSettings, duration_s: float) -> Pedals:
-    """With no `pedal_onset_threshold`, the segment network decides alone."""
+    """Return the pedal presses, from the two detectors' probabilities for each 100 ms.
+
+    A run of `segment` above its threshold is kept if `onset` is above its own at the run's start. With no
+    `pedal_onset_threshold`, every run is kept.
+    """
     spans = np.flatnonzero(np.diff(segment > settings.pedal_frame_threshold, prepend=False, append=False)).reshape(
         -1, 2
     )

@@ -1,4 +1,4 @@
-"""Training batches. Each depends only on the seed and its step, so a resumed run sees what an unbroken one would."""
+"""Training batches. Each depends only on the seed and the step, so a resumed run sees the same data."""
 
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from model.training.targets import make_targets, misaligned
 def clip_sources(
     config: TrainingConfig, level_rule: LevelRule = "rms", rate: int = SAMPLE_RATE
 ) -> list[RenderedClips | RecordedClips]:
+    """Return a clip sampler for each entry of `config.data`, giving audio at `rate` Hz."""
     if rate != SAMPLE_RATE and any(data.kind == "rendered" or data.augment for data in config.data):
         raise UsageError(
             f"Rendering and augmentation work at {SAMPLE_RATE} Hz. Set network_options.sample_rate to that."
@@ -34,6 +35,12 @@ def clip_sources(
 
 
 class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
+    """A dataset whose item `step` is that step's whole batch.
+
+    A batch holds `audio` of shape (batch, samples), and the targets of `make_targets` at `frame_rate` frames per
+    second. With `levels_input`, each clip is divided by its recording's level, measured by `level_rule`.
+    """
+
     def __init__(
         self,
         config: TrainingConfig,
@@ -51,7 +58,7 @@ class Batches(torch.utils.data.Dataset[dict[str, Tensor]]):
     def __getitem__(self, step: int) -> dict[str, Tensor]:
         size = self._config.batch_size
         rng = np.random.default_rng([self._config.seed, step])
-        # Evenly spaced draws keep even a small batch close to the sources' weights.
+        # Evenly spaced draws keep even a small batch close to the sources' weights (systematic sampling).
         choices = np.searchsorted(self._bounds, (rng.random() + np.arange(size)) / size)
         examples = [self._example(choice, rng) for choice in choices]
         return {name: torch.from_numpy(np.stack([example[name] for example in examples])) for name in examples[0]}

@@ -23,20 +23,20 @@ from model.training.rendering.renderer import Piano
 from model.training.rendering.scores import Score
 
 _LEAD_IN_S = 2.0
-_USUAL_LEVEL = 2.0
+_TYPICAL_LEVEL = 2.0
 _DETUNING_SEMITONES = 0.18
 
 
 @dataclass(frozen=True)
 class Clip:
-    """Audio, with labels that are extended by the pedal. `level` is that of the whole recording."""
+    """Mono audio and its labels, with notes extended by the pedal. `level` is that of the whole recording."""
 
     audio: Array
     labels: Performance
     level: float = 1.0
     pedal_is_known: bool = True
     levelled_by: float = np.nan
-    """The velocity steps by which levelling made every note seem softer, where that is known."""
+    """The gain removed by level normalisation, in MIDI velocity units; NaN if unknown."""
 
 
 def _detuning(rng: np.random.Generator) -> float:
@@ -44,7 +44,7 @@ def _detuning(rng: np.random.Generator) -> float:
 
 
 def _clip_without_notes(length: int, rng: np.random.Generator) -> Clip:
-    """A recording of nothing but hiss reaches the network at full level, and one of silence as zeros."""
+    """Applause, noise or silence. Level normalisation brings a recording of pure noise up to full level."""
     if rng.random() < 0.4:
         return Clip(noises.applause(length, rng) * np.float32(acoustics.decibels(rng.uniform(-12, 20))), Performance())
     noise = acoustics.coloured_noise(length, max(0, rng.uniform(-0.6, 1.2)), rng) * np.float32(
@@ -54,6 +54,8 @@ def _clip_without_notes(length: int, rng: np.random.Generator) -> Clip:
 
 
 class RenderedClips:
+    """Samples clips by rendering MIDI excerpts on random pianos, in random rooms."""
+
     def __init__(self, settings: RenderedData, rooms: Sequence[Array], level_rule: LevelRule = "rms") -> None:
         self._settings, self._rooms, self._level_rule = settings, rooms, level_rule
         self._noises = noises.ActionNoises.from_folder(Path(settings.noises)) if settings.noises else None
@@ -62,6 +64,7 @@ class RenderedClips:
         self._banks = [*read_banks(settings.pianos), *map(SampleBank.from_soundfont, settings.soundfonts)]
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
+        """Return a random clip of `length` samples at 16 kHz, already level-normalised."""
         if rng.random() < 0.03:
             return _clip_without_notes(length, rng)
         is_additive = not self._banks or rng.random() < self._settings.additive_share
@@ -76,16 +79,16 @@ class RenderedClips:
         audio = piano.render(played, _LEAD_IN_S + length / SAMPLE_RATE, excerpt.pedal_depth)
         # A note's energy is that of about 0.2 s at its opening level.
         energy = 0.2 * np.sum(piano.gains(score.notes.pitch, score.notes.velocity) ** 2)
-        level = float(np.sqrt(energy / max(score.end, 1))) or _USUAL_LEVEL
+        level = float(np.sqrt(energy / max(score.end, 1))) or _TYPICAL_LEVEL
         if self._level_rule == "rms":
-            # Only halfway: with no dynamics output, the more loudness says about velocity, the steadier it is.
-            level = float(np.sqrt(_USUAL_LEVEL * level))
+            # Normalise only halfway, so that a network with no dynamics output can infer velocity from loudness.
+            level = float(np.sqrt(_TYPICAL_LEVEL * level))
         audio = acoustics.with_ambience(audio / np.float32(level), self._rooms, 0.9, rng)[-length:]
         labels = played.extended_by_pedal().retimed(shift=-_LEAD_IN_S)
-        return Clip(acoustics.with_faults(audio, rng), labels, levelled_by=piano.steps_of(level / _USUAL_LEVEL))
+        return Clip(acoustics.with_faults(audio, rng), labels, levelled_by=piano.steps_of(level / _TYPICAL_LEVEL))
 
     def _excerpt(self, length_s: float, rng: np.random.Generator) -> tuple[Performance, Score]:
-        """A whole piece, and a part of it."""
+        """Return a random piece, and a random excerpt of it with a lead-in."""
         path = self._scores[rng.integers(len(self._scores))]
         if path not in self._parsed:
             self._parsed[path] = read_score(path)
@@ -96,6 +99,8 @@ class RenderedClips:
 
 
 class RecordedClips:
+    """Samples clips from recordings with aligned MIDI, which are decoded once into the folder `cache`."""
+
     def __init__(
         self,
         settings: RecordedData,
@@ -119,10 +124,11 @@ class RecordedClips:
         sizes = np.array([len(each.labels.pedals) if settings.near_pedal else each.length for each in self._recordings])
         if settings.near_pedal and not sizes.any():
             raise UsageError(f"near_pedal is set, but the MIDI of {settings.dataset} has no pedal.")
-        self._odds = sizes / sizes.sum()
+        self._probabilities = sizes / sizes.sum()
 
     def draw(self, length: int, rng: np.random.Generator) -> Clip:
-        recording = self._recordings[rng.choice(len(self._recordings), p=self._odds)]
+        """Return a random clip of `length` samples, augmented if the settings ask for it."""
+        recording = self._recordings[rng.choice(len(self._recordings), p=self._probabilities)]
         if not self._settings.augment:
             return self._cut(recording, length, 0, 0, rng)
         lead_in = SAMPLE_RATE
@@ -131,7 +137,7 @@ class RecordedClips:
         audio, labels = clip.audio / np.float32(clip.level), clip.labels
         is_overlaid = rng.random() < self._settings.overlay_share
         if is_overlaid:
-            # From the same recording, so that loudness and velocity keep one relation.
+            # From the same recording, so that both clips map loudness to velocity alike.
             other = self._cut(recording, lead_in + length, int(rng.integers(-7, 8)), tuning, rng)
             audio = (audio + other.audio / np.float32(other.level)) * np.float32(0.75)
             labels = Performance(labels.notes.joined(other.labels.notes))
@@ -141,7 +147,7 @@ class RecordedClips:
     def _cut(
         self, recording: CachedRecording, length: int, semitones: int, tuning: float, rng: np.random.Generator
     ) -> Clip:
-        """Pitch and tempo change together, as on tape, which leaves no artefacts."""
+        """Cut a random clip and transpose it by resampling, which also changes its tempo but adds no artefacts."""
         speed = 2 ** ((semitones + tuning) / 12)
         span = int(np.ceil(length * speed))
         latest = max(0, recording.length - span)

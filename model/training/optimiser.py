@@ -22,6 +22,7 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """Update each matrix that has a gradient. `closure` is ignored."""
         for group in self.param_groups:
             for matrix in group["params"]:
                 if matrix.grad is not None:
@@ -42,6 +43,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 
 def make_optimisers(network: nn.Module, settings: OptimiserSettings) -> list[torch.optim.Optimizer]:
+    """Return AdamW for all parameters; or Muon for the weight matrices and AdamW for the rest."""
     rate, decay = settings.learning_rate, settings.weight_decay
     if settings.name == "adam":
         return [torch.optim.AdamW(network.parameters(), rate, weight_decay=decay)]
@@ -54,6 +56,7 @@ def make_optimisers(network: nn.Module, settings: OptimiserSettings) -> list[tor
 
 
 def learning_rate(step: int, steps: int, settings: OptimiserSettings) -> float:
+    """Return the rate at `step` (from 0) of `steps`, with linear warm-up, step decay and linear cool-down."""
     rate = settings.learning_rate * min(1, (step + 1) / (settings.warmup_steps + 1))
     if settings.decay_every:
         rate *= settings.decay_factor ** (step // settings.decay_every)

@@ -25,7 +25,10 @@ _HEADER = np.dtype("<f8")
 
 @dataclass(frozen=True)
 class CachedRecording:
-    """The file holds the RMS, then float16 samples at unit RMS, whose rounding is 66 dB down at any level."""
+    """A decoded recording on disk: `length` samples with RMS `level`, and its pedal-extended labels.
+
+    The file holds the RMS, then float16 samples scaled to unit RMS, so rounding noise is 66 dB down at any level.
+    """
 
     path: Path
     length: int
@@ -33,26 +36,31 @@ class CachedRecording:
     labels: Performance
 
     def read(self, start: int, count: int) -> Array:
+        """Return up to `count` float32 samples from sample `start`, at the recording's original level."""
         samples = np.fromfile(self.path, _SAMPLE, count, offset=_HEADER.itemsize + start * _SAMPLE.itemsize)
         return samples.astype(np.float32) * np.float32(self.level)
 
     @functools.cached_property
     def tone_level(self) -> float:
+        """The recording's level, measured only on frames in which notes sound."""
         size = 1 << 19
         measures = [frame_measures(self.read(start, size)) for start in range(0, self.length, size)]
         return tone_level(np.concatenate(measures, axis=1), self.level)
 
 
 def read_labels(path: str) -> Performance:
+    """Return the notes and pedal of a MIDI file. Raises `UsageError` if it cannot be read."""
     return read_score(path).performance
 
 
 def sounding_labels(piece: Piece) -> Performance:
+    """Return a piece's labels, with notes extended by the pedal, timed from the start of its excerpt."""
     labels = read_labels(piece.midi).extended_by_pedal()
     return labels if piece.midi_is_cut or piece.excerpt == WHOLE else labels.within(*piece.excerpt)
 
 
 def read_score(path: str) -> Score:
+    """Return a MIDI file's performance and continuous pedal depth. Raises `UsageError` if it cannot be read."""
     try:
         return Score(*read_midi_with_depth(path))
     except (OSError, RecordingError) as error:
@@ -62,11 +70,14 @@ def read_score(path: str) -> Score:
 
 
 def cached_recording(piece: Piece, cache: Path, rate: int = SAMPLE_RATE) -> CachedRecording:
+    """Decode a piece at `rate` Hz into the folder `cache`, unless it is there already, and return it."""
     try:
         state = os.stat(piece.audio)
-        variant = (
-            piece.excerpt.label + f" track {piece.track}" * bool(piece.track) + f" {rate} Hz" * (rate != SAMPLE_RATE)
-        )
+        variant = piece.excerpt.label
+        if piece.track:
+            variant += f" track {piece.track}"
+        if rate != SAMPLE_RATE:
+            variant += f" {rate} Hz"
         path = cache / f"{text_digest(f'{piece.audio} {state.st_size} {state.st_mtime_ns}{variant}')}.f16"
         waveform = (
             None if path.exists() else decode_audio(piece.audio, piece.excerpt, rate=rate, track=piece.track).waveform

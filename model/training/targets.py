@@ -1,4 +1,4 @@
-"""What the networks learn to output, frame by frame."""
+"""Frame-wise training targets."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -13,7 +13,12 @@ _SPANS = TypeVar("_SPANS", Notes, Pedals)
 
 
 def make_targets(performance: Performance, frames: int, frame_rate: int, settings: TargetSettings) -> dict[str, Array]:
-    """[frames, 88] for notes and [frames, 1] for the pedal. `<name>_mask` marks the cells that count."""
+    """Return the onset, offset, frame and velocity rolls, from 0 to 1, at `frame_rate` frames per second.
+
+    Note rolls have shape (frames, 88), and the `pedal_` rolls (frames, 1). `velocity_mask` marks the cells that count
+    in the velocity loss.
+    """
+    # Transposing by 0 drops the notes outside the 88 keys.
     in_frames = performance.transposed(0).retimed(frame_rate)
     notes, pedals = in_frames.notes, in_frames.pedals
     keys = notes.pitch - LOWEST_PITCH
@@ -27,13 +32,13 @@ def make_targets(performance: Performance, frames: int, frame_rate: int, setting
         targets[f"{prefix}frame"] = _span_roll(spans.onset, spans.offset, columns, (frames, width))
 
     near = np.rint(notes.onset)[:, None] + np.arange(-settings.velocity_reach, settings.velocity_reach + 1)
-    targets["velocity"] = _paint(near, keys, notes.velocity[:, None] / VELOCITY_SCALE, (frames, KEY_COUNT))
+    targets["velocity"] = _scatter_max(near, keys, notes.velocity[:, None] / VELOCITY_SCALE, (frames, KEY_COUNT))
     targets["velocity_mask"] = (targets["velocity"] > 0).astype(np.float32)
     return targets
 
 
 def misaligned(performance: Performance, largest_s: float, rng: np.random.Generator) -> Performance:
-    """The paper's experiment with noisy labels."""
+    """Shift each onset and offset at random by up to `largest_s` seconds: the paper's noisy-label experiment."""
 
     def moved(spans: _SPANS) -> _SPANS:
         onset, offset = spans.intervals().T + rng.uniform(-largest_s, largest_s, (2, len(spans)))
@@ -45,12 +50,12 @@ def misaligned(performance: Performance, largest_s: float, rng: np.random.Genera
 def _event_roll(times: Array, columns: Array, shape: tuple[int, int], settings: TargetSettings) -> Array:
     nearest = np.rint(times)[:, None]
     if settings.style == "binary":
-        return _paint(nearest, columns, np.ones_like(nearest), shape)
+        return _scatter_max(nearest, columns, np.ones_like(nearest), shape)
     near = nearest + np.arange(-settings.sharpness, settings.sharpness + 1)
-    return _paint(near, columns, 1 - np.abs(near - times[:, None]) / settings.sharpness, shape)
+    return _scatter_max(near, columns, 1 - np.abs(near - times[:, None]) / settings.sharpness, shape)
 
 
-def _paint(frames: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Array:
+def _scatter_max(frames: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Array:
     """Where events overlap, the larger value (the nearer event) wins."""
     frames, columns, values = np.broadcast_arrays(frames.astype(int), columns[:, None], values)
     inside = (frames >= 0) & (frames < shape[0])

@@ -20,6 +20,8 @@ _PEDAL_SCORES = ("pedal_frame_f1", "pedal_f1", "pedal_200ms_f1")
 
 
 class Validation:
+    """Held-out excerpts, decoded once at `rate` Hz and kept in memory."""
+
     def __init__(self, settings: ValidationSettings, rate: int = SAMPLE_RATE) -> None:
         self.every, self._rate = settings.every, rate
         pieces = [
@@ -38,12 +40,13 @@ class Validation:
             self._examples.append((waveform.read(), sounding_labels(piece).overlapping(0, waveform.duration_s)))
 
     def scores(self, network: nn.Module, spec: ModelSpec, device: torch.device) -> dict[str, float]:
+        """Transcribe the excerpts with `network`, and return the mean of each metric by name."""
         transcriber = transcriber_for(network, spec, device)
         rows = [
             score_performance(labels, transcriber.transcribe(audio, self._rate).extended_by_pedal())
             for audio, labels in self._examples
         ]
-        names = _NOTE_SCORES * transcriber.gives_notes + _PEDAL_SCORES * transcriber.gives_pedal
+        names = (_NOTE_SCORES if transcriber.gives_notes else ()) + (_PEDAL_SCORES if transcriber.gives_pedal else ())
         return {
             name: float(np.mean(values)) for name in names if (values := [row[name] for row in rows if name in row])
         }

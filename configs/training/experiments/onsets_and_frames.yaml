@@ -1,4 +1,4 @@
-# Onsets and Frames at small scale, as the plain twin of adversarial.yaml.
+# Onsets and Frames at small scale, as the control for adversarial.yaml.
 extends: binary_exact.yaml
 output: runs/onsets_and_frames_small
 steps: 1000

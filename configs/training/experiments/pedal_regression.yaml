@@ -1,4 +1,4 @@
-# A regression pedal model at small scale: the compact network, taught nothing but the pedal.
+# A regression pedal model at small scale: the compact network, trained on the pedal alone.
 extends: regression_exact.yaml
 output: runs/pedal_regression_small
 data:

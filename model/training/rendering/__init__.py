@@ -1,1 +1,1 @@
-"""The making of sound: pianos, rooms, microphones and faults."""
+"""Audio synthesis and augmentation: pianos, rooms, microphones and degradations. Audio is mono at 16 kHz."""

@@ -1,4 +1,4 @@
-"""What happens between the strings and the file: rooms, microphones, noise and overload."""
+"""Augmentation of 16 kHz mono audio: reverberation, microphone response, noise and clipping."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,15 +18,18 @@ _ROOM_SAMPLES = 2 * SAMPLE_RATE
 
 
 def decibels(level: Any) -> Array:
+    """Convert a level in dB to an amplitude gain."""
     gain: Array = 10 ** (level / 20)
     return gain
 
 
 def rms(audio: Array) -> float:
+    """Return the root mean square of the samples, plus 1e-12 so that it is safe to divide by."""
     return float(np.sqrt(np.mean(np.square(audio)))) + 1e-12
 
 
 def read_rooms(folder: str | None) -> list[Array]:
+    """Return the first 2 s of each impulse response in `folder`, in order of name; none if `folder` is None."""
     if folder is None:
         return []
     paths = [path for path in sorted(Path(folder).glob("*")) if is_media(path.name)]
@@ -36,7 +39,7 @@ def read_rooms(folder: str | None) -> list[Array]:
 
 
 def filtered(audio: Array, hertz: Array, gain_db: Array) -> Array:
-    """A zero-phase filter through the given points, on a log-frequency axis."""
+    """Apply a zero-phase filter with the gains `gain_db` at the frequencies `hertz`, interpolated in log frequency."""
     size = fft.next_fast_len(len(audio) + 512, real=True)
     curve = np.interp(np.log(fft.rfftfreq(size, 1 / SAMPLE_RATE) + 1), np.log(hertz), decibels(gain_db))
     result: Array = fft.irfft(fft.rfft(audio, size) * curve.astype(np.float32), size)[: len(audio)]
@@ -44,14 +47,14 @@ def filtered(audio: Array, hertz: Array, gain_db: Array) -> Array:
 
 
 def coloured_noise(length: int, slope: float, rng: np.random.Generator, corner_hz: float = 30) -> Array:
-    """Unit RMS, with amplitude falling as frequency to the power `slope` above the corner."""
+    """Return `length` samples of noise at unit RMS, whose amplitude falls as f ** -slope above `corner_hz`."""
     hertz = np.geomspace(corner_hz, SAMPLE_RATE / 2, 16)
     noise = filtered(rng.standard_normal(length, np.float32), hertz, -20 * slope * np.log10(hertz / corner_hz))
     return noise / rms(noise)
 
 
 def in_room(audio: Array, rooms: Sequence[Array], direct_db: float, rng: np.random.Generator) -> Array:
-    """`direct_db` is the direct sound's energy over the room's."""
+    """Convolve with one of `rooms` or a synthetic response, at a direct-to-reverberant ratio of `direct_db` dB."""
     if rooms and rng.random() < 0.6:
         response = rooms[int(rng.integers(len(rooms)))].copy()
         response[:40] = 0
@@ -75,6 +78,7 @@ def _synthetic_room(rng: np.random.Generator) -> Array:
 
 
 def through_microphone(audio: Array, rng: np.random.Generator) -> Array:
+    """Apply a random equaliser curve, which sometimes limits the bandwidth."""
     hertz = np.geomspace(30, 8000, 33)
     octaves = np.log2(hertz / 500)
     gain_db = np.interp(np.arange(33), np.arange(0, 33, 4), rng.normal(0, 2.2, 9)) + rng.normal(0, 1) * octaves
@@ -83,13 +87,14 @@ def through_microphone(audio: Array, rng: np.random.Generator) -> Array:
     if rng.random() < 0.1:
         gain_db -= 60 * np.maximum(0, np.log2(hertz / rng.uniform(3000, 7000)))
     if rng.random() < 0.05:
-        # An old disc. Its dullness is not soft playing.
+        # The bandwidth of an old disc, so that the network does not take a dull sound for low velocity.
         gain_db -= 40 * np.maximum(0, np.log2(rng.uniform(100, 350) / hertz))
         gain_db -= 70 * np.maximum(0, np.log2(hertz / rng.uniform(1600, 4500)))
     return filtered(audio, hertz, gain_db)
 
 
 def with_ambience(audio: Array, rooms: Sequence[Array], room_share: float, rng: np.random.Generator) -> Array:
+    """Add reverberation with probability `room_share`, then a microphone response. The RMS stays about the same."""
     before = rms(audio)
     if rng.random() < room_share:
         audio = in_room(audio, rooms, rng.uniform(-6, 14), rng)
@@ -98,7 +103,7 @@ def with_ambience(audio: Array, rooms: Sequence[Array], room_share: float, rng: 
 
 
 def with_faults(audio: Array, rng: np.random.Generator) -> Array:
-    """Noise, and now and then hum, a click or clipping, for audio whose recording is at unit RMS."""
+    """Add noise, and sometimes hum, a click or clipping. Levels assume that the whole recording has unit RMS."""
     noise_db = rng.uniform(-65, -32) if rng.random() < 0.8 else rng.uniform(-32, -14)
     audio = audio + coloured_noise(len(audio), rng.uniform(0, 1.2), rng) * np.float32(decibels(noise_db))
     if rng.random() < 0.06:
@@ -112,7 +117,7 @@ def with_faults(audio: Array, rng: np.random.Generator) -> Array:
         limit = float(np.abs(audio).max()) * rng.uniform(0.3, 0.8)
         audio = np.clip(audio, -limit, limit)
     elif rng.random() < 0.07:
-        # Levelling then lifts the whole recording by about what the clipping took.
+        # Level normalisation would restore about the RMS that clipping removes.
         limit = float(np.exp(rng.uniform(np.log(0.6), np.log(2.5))))
         audio = np.clip(audio, -limit, limit) / np.float32(np.tanh(0.9 * limit))
     return audio

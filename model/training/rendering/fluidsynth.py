@@ -1,4 +1,4 @@
-"""Sound from a SoundFont, through the `fluidsynth` program."""
+"""Render MIDI with a SoundFont, through the `fluidsynth` program."""
 
 import shutil
 import subprocess
@@ -16,7 +16,10 @@ from formats.performance import Array, Performance
 
 
 def play(performance: Performance, soundfont: str, programs: Sequence[int] = (0,), each_s: float = 0) -> Array:
-    """Dry mono audio, on each General MIDI program in turn for `each_s`. Program 0 is the grand piano."""
+    """Return dry mono audio at 16 kHz, using each General MIDI program in turn for `each_s` seconds.
+
+    Program 0 is the grand piano. Raises `UsageError` if fluidsynth or the SoundFont is missing.
+    """
     if not shutil.which("fluidsynth"):
         raise UsageError("SoundFonts need the fluidsynth program (on Debian: apt-get install fluidsynth).")
     if not Path(soundfont).is_file():
@@ -28,7 +31,7 @@ def play(performance: Performance, soundfont: str, programs: Sequence[int] = (0,
         del file.tracks[1][0]
         step = round(each_s * TICKS_PER_SECOND)
         file.tracks[0] += [
-            mido.Message("program_change", program=program, time=step * bool(index))
+            mido.Message("program_change", program=program, time=step if index else 0)
             for index, program in enumerate(programs)
         ]
         file.save(score)

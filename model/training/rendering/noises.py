@@ -18,7 +18,7 @@ from model.training.rendering.acoustics import filtered, in_room, rms
 
 @dataclass(frozen=True)
 class ActionNoises:
-    """Each sound starts at its attack, and its loudest tenth of a second has unit RMS."""
+    """Recorded key and pedal noises. Each starts at its attack, and its loudest 100 ms has unit RMS."""
 
     key_releases: list[Array]
     presses: list[Array]
@@ -26,6 +26,7 @@ class ActionNoises:
 
     @classmethod
     def from_folder(cls, folder: Path) -> ActionNoises:
+        """Read key releases (`rel*`), pedal presses (`pedalD*`) and pedal releases (`pedalU*`) from a folder."""
         kinds = [
             [_prepared(read_samples(path)) for path in sorted(folder.glob(f"{prefix}*"))]
             for prefix in ("rel", "pedalD", "pedalU")
@@ -43,14 +44,14 @@ def _prepared(sound: Array) -> Array:
 
 
 def of_another_piano(sounds: list[Array], rng: np.random.Generator) -> Array:
-    """One of the sounds, faster or slower, so that the network does not learn the few that there are."""
+    """Return one of `sounds` at a random speed, so that the network cannot memorise the few samples."""
     speed = np.exp(rng.normal(0, 0.15))
     changed: Array = soxr.resample(sounds[rng.integers(len(sounds))], SAMPLE_RATE * speed, SAMPLE_RATE, "QQ")
     return changed
 
 
 def applause(length: int, rng: np.random.Generator) -> Array:
-    """At unit RMS. Groups of hands, each with a resonance of its own, clap at random in a room."""
+    """Return `length` samples of synthetic applause at unit RMS: filtered noise bursts at random times, in a room."""
     time = np.arange(SAMPLE_RATE // 25, dtype=np.float32) / SAMPLE_RATE
     claps_per_s, audio = np.exp(rng.uniform(np.log(4), np.log(120))), np.zeros(length, np.float32)
     for _ in range(6):

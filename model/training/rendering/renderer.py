@@ -1,4 +1,4 @@
-"""Play a performance on a randomly regulated piano: dampers, pedal resonance and the noises of the action."""
+"""Render a performance on a piano with random properties: dampers, sympathetic resonance and action noise."""
 
 import numpy as np
 from scipy import fft
@@ -17,7 +17,7 @@ _INAUDIBLE_NEPERS = 6.0
 
 
 class Piano:
-    """One instrument. Its touch follows a fit to real recordings: about a third of a decibel per velocity step."""
+    """One random instrument. Its velocity curve is fitted to real recordings: about 1/3 dB per MIDI velocity unit."""
 
     def __init__(
         self, voice: Voice, rng: np.random.Generator, tuning: float = 0, noises: ActionNoises | None = None
@@ -37,16 +37,17 @@ class Piano:
         self._extra_decay = max(0, rng.normal(0.1, 0.3))
 
     def gains(self, pitch: Array, velocity: Array) -> Array:
+        """Return the amplitude gain of each note, from its MIDI pitch and velocity."""
         # The log term steepens the curve for the softest notes.
         touch_db = self._db_per_velocity * (0.7 * (velocity - 64) + 0.3 * 64 * np.log(np.maximum(velocity, 1) / 64))
         return decibels(touch_db + self._key_db[pitch])
 
     def steps_of(self, gain: float) -> float:
-        """The change of velocity that changes a middling note's amplitude by this factor."""
+        """Convert an amplitude gain to the equivalent change in MIDI velocity, at medium velocities."""
         return float(20 * np.log10(gain) / self._db_per_velocity)
 
     def render(self, performance: Performance, duration_s: float, pedal_depth: PedalDepth | None = None) -> Array:
-        """Audio from time 0. Note offsets are key releases; notes struck before time 0 are left out."""
+        """Return `duration_s` seconds of 16 kHz audio. Offsets are key releases; notes before time 0 are left out."""
         audio = np.zeros(round(duration_s * SAMPLE_RATE), np.float32)
         notes = performance.notes[(performance.notes.onset >= 0) & (performance.notes.onset < duration_s)]
         pedals = performance.pedals.retimed(shift=self._pedal_delay_s)
@@ -89,7 +90,7 @@ class Piano:
         return resonance
 
     def _open_strings(self, length: int) -> Array:
-        """Noise that leans towards the strings' own partials, which is how it differs from a room's reverberation."""
+        """Noise with peaks at the strings' partials, which distinguishes this resonance from room reverberation."""
         pitch, order = np.arange(LOWEST_PITCH, _FIRST_UNDAMPED_PITCH), np.arange(1, 11)[:, None]
         hertz = 440 * 2 ** ((pitch + self._detuning[pitch] - 69) / 12) * order * (1 + 1.5e-4 * (order**2 - 1))
         strength = np.broadcast_to(1 / order, hertz.shape)
