@@ -1,7 +1,6 @@
 """The `piano-corpus` command."""
 
 import importlib
-import importlib.metadata
 import sys
 from collections.abc import Sequence
 
@@ -10,7 +9,8 @@ from formats.errors import suggestion
 _COMMANDS = {
     "find": ("find_recordings", "write a manifest from playlists, or by searching for a table of works"),
     "cut": ("cut_recordings", "write a manifest of the stretches of solo piano in recitals"),
-    "transcribe": ("transcribe_corpus", "turn a manifest of recordings into MIDI, tables and a report"),
+    "transcribe": ("transcribe_corpus", "turn one recording into a MIDI file, or a manifest into a corpus"),
+    "show": ("show_pieces", "write a page to see and hear chosen transcriptions"),
     "evaluate": ("evaluate_maestro", "score a model, or ready-made MIDI, against references"),
     "train": ("train_model", "train or fine-tune a model"),
     "check": ("check_setup", "check the device, the model, decoding, downloads and the output"),
@@ -21,13 +21,22 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that the first argument names, and return its exit status."""
     name, *rest = (sys.argv[1:] if argv is None else argv) or [""]
+    if name == "transcribe":
+        from pipelines.one_file import command as one_file
+
+        # Checked here too, so that one file does not wait for the corpus pipeline's imports.
+        if one_file.is_requested(rest):
+            return one_file.main(rest)
     for command, (module, _) in _COMMANDS.items():
         if name.replace("-", "_") in (command, module):
             status: int = importlib.import_module(f"pipelines.{module}").main(rest)
             return status
     if name == "--version":
-        print(importlib.metadata.version("piano-corpus"))
+        from importlib.metadata import version
+
+        print(version("piano-corpus"))
         return 0
     wants_help = name in ("-h", "--help")
     lines = [f"Error: unknown command {name!r}.{suggestion(name, _COMMANDS)}"] if name and not wants_help else []
@@ -40,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
+    """The console script: run `main` and exit with its status."""
     from pipelines.cli.command_line import run_as_program
 
     run_as_program(main)

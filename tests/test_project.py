@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib.metadata
 import os
 import re
 import shutil
@@ -10,7 +11,9 @@ import sys
 from collections import Counter, defaultdict
 
 import pytest
+import yaml
 
+import piano_corpus
 from formats.corpus.metadata import SCHEMA
 from pipelines.tables.quality_flags import _RULES
 from tests.support import (
@@ -23,11 +26,14 @@ from tests.support import (
 )
 
 FORBIDDEN = {
-    "formats": {"model", "transforms", "pipelines", "apache_beam", "torch"},
-    "model": {"transforms", "pipelines", "apache_beam"},
-    "transforms": {"pipelines"},
-    "pipelines": set(),
+    "formats": {"piano_corpus", "model", "transforms", "pipelines", "apache_beam", "torch"},
+    "model": {"piano_corpus", "transforms", "pipelines", "apache_beam"},
+    "transforms": {"piano_corpus", "pipelines"},
+    "pipelines": {"piano_corpus"},
+    "piano_corpus": set(),
 }
+# A notebook calls `Performance._repr_html_`, so that method has to reach the viewer, which it imports on use.
+DISPLAY_HOOK = (ROOT / "formats/performance.py", "formats.pages.viewer.performance_html")
 
 
 def imported_by(path):
@@ -53,6 +59,8 @@ def test_no_folders_import_each_other():
     needs = defaultdict(set)
     for path in source_files(*FORBIDDEN):
         for name in imported_by(path):
+            if (path, name) == DISPLAY_HOOK:
+                continue
             folder = ROOT.joinpath(*name.split("."))
             while not folder.is_dir():
                 folder = folder.parent
@@ -87,7 +95,9 @@ def test_a_script_beside_the_users_model_py_can_import_ours(tmp_path):
     (tmp_path / "study.py").write_text("import pipelines\nimport model\nmodel.load")
     (tmp_path / "plain.py").write_text("import model\nmodel.load")
     for words in (["study.py"], ["-P", "plain.py"]):
-        subprocess.run([sys.executable, *words], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True)
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        run = subprocess.run([sys.executable, *words], cwd=tmp_path, env=environment, check=True, capture_output=True)
+        assert (b"now gives piano-corpus's package, not your" in run.stderr) == ("study.py" in words)
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path, example_corpus):
@@ -110,7 +120,14 @@ def test_the_wheel_works_outside_the_checkout(tmp_path, example_corpus):
         check=True,
         capture_output=True,
     )
-    assert contents(tmp_path / "out") == contents(example_corpus)
+    # corpus.json names the installed version, which is stale in an editable install until it is reinstalled.
+    assert contents(tmp_path / "out") | {"corpus.json": b""} == contents(example_corpus) | {"corpus.json": b""}
+
+    (wheel,) = importlib.metadata.distributions(path=[str(tmp_path / "installed")])
+    assert wheel.version == piano_corpus.__version__ == yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
+    assert wheel.metadata["License-Expression"] == "Apache-2.0 AND CC-BY-NC-SA-4.0"
+    assert wheel.read_text("licenses/model/assets/LICENSE.md")
+    assert {f"{package}/py.typed" for package in FORBIDDEN} <= set(map(str, wheel.files))
 
 
 def test_every_column_and_flag_is_documented():
@@ -119,6 +136,6 @@ def test_every_column_and_flag_is_documented():
 
 
 def test_links_between_the_docs_resolve():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

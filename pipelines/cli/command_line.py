@@ -1,7 +1,8 @@
-"""Flags made from settings classes, and the exit statuses that all commands share."""
+"""What all commands share: flags built from settings classes, console logging and exit statuses."""
 
 import argparse
 import io
+import itertools
 import logging
 import os
 import re
@@ -10,7 +11,7 @@ import signal
 import sys
 import tempfile
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import pydantic
@@ -27,36 +28,48 @@ from pipelines.cli.settings import RunSettings
 from transforms.work import activity
 from transforms.work.options import FetchOptions
 
-FINISHED, COULD_NOT_START, FINISHED_WITH_FAILURES, INTERRUPTED = 0, 2, 3, 130
+FINISHED = 0
+COULD_NOT_START = 2
+FINISHED_WITH_FAILURES = 3
+INTERRUPTED = 130
 CLOSED_PIPE = 141
 """What a shell reports for a program that SIGPIPE ended."""
 
 _SETTINGS = TypeVar("_SETTINGS", bound=RunSettings)
 _SECTIONS = ("decoding", "beam", "flags")
 _OUR_PACKAGES = (*PACKAGES, "__main__")
+_BOOLEAN_WORDS = frozenset("0 1 f false n no off on t true y yes".split())
 
 
 class Parser(argparse.ArgumentParser):
-    """Takes dashes for underscores, and suggests a spelling for an unknown flag."""
+    """An argument parser that accepts dashes for underscores, and raises `UsageError` instead of exiting."""
 
     def __init__(self, command: str, description: str | None, epilog: str | None = None) -> None:
         super().__init__(f"piano-corpus {command}", description=description, epilog=epilog, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
+        """Raise `UsageError` with argparse's message and a pointer to `--help`."""
         raise UsageError(f"{message}. See {self.prog} --help.")
 
     @property
     def spellings(self) -> list[str]:
+        """Every flag that this parser accepts, with its dashes."""
         return list(self._option_string_actions)
 
     def split(self, argv: Sequence[str] | None) -> tuple[dict[str, Any], list[str]]:
-        """The values of this parser's flags, and the words that are left."""
+        """Return the values of this parser's flags by name, and the arguments that it does not know."""
         words = sys.argv[1:] if argv is None else argv
         spelled = [re.sub(r"(?<=^--)[\w-]+", lambda name: name[0].replace("-", "_"), word) for word in words]
+        for index, (word, following) in enumerate(itertools.pairwise(spelled)):
+            # A switch takes an optional value, but must not swallow the path in `--verbose take.mp3`.
+            action = self._option_string_actions.get(word)
+            if action and action.nargs == "?" and action.const is True and following.lower() not in _BOOLEAN_WORDS:
+                spelled[index] = f"{word}=true"
         known, rest = self.parse_known_args(spelled)
         return vars(known), rest
 
     def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
+        """Parse `argv`, or `sys.argv` if None. An unknown argument raises `UsageError` with the nearest flag."""
         known, rest = self.split(argv)
         if rest:
             word = rest[0].partition("=")[0]
@@ -66,13 +79,13 @@ class Parser(argparse.ArgumentParser):
     def add_settings(
         self, title: str, model: type[pydantic.BaseModel], names: Sequence[str], defaults: bool = True
     ) -> None:
+        """Add a group of flags for the fields `names` of `model`. With `defaults`, the help shows each default."""
         group = self.add_argument_group(title)
         for name in names:
             field = model.model_fields[name]
             shows_default = defaults and not field.is_required() and field.default not in (None, False)
-            options: dict[str, Any] = {
-                "help": (field.description or "") + (f" Default: {field.default}." * shows_default)
-            }
+            default = f" Default: {field.default}." if shows_default else ""
+            options: dict[str, Any] = {"help": (field.description or "") + default}
             if field.annotation in (bool, bool | None):
                 options |= {"nargs": "?", "const": True, "metavar": "BOOL"}
             elif choices := _choices(field.annotation):
@@ -89,42 +102,70 @@ def _choices(annotation: Any) -> list[str]:
     return [choice for part in parts for choice in _choices(part)]
 
 
-def parse_settings(
-    model: type[_SETTINGS], command: str, description: str | None, argv: Sequence[str] | None
-) -> tuple[_SETTINGS, list[str]]:
-    """The settings, and the flags that are Beam's. A flag beats the config."""
+def settings_parser(model: type[RunSettings], command: str, description: str | None = None) -> Parser:
+    """Return the parser of a pipeline command, with `--config` and a flag for each field of `model`."""
     parser = Parser(command, description, "Beam's own flags, such as --runner, --project and --region, work too.")
     shared = [name for name in RunSettings.model_fields if name not in _SECTIONS]
     fetching = list(FetchOptions.model_fields)
-    required = [name for name, field in model.model_fields.items() if field.is_required()]
-    parser.usage = f"%(prog)s {' '.join(f'--{name} {name.upper()}' for name in required)} [flags]"
-    parser.add_argument("--config", metavar="YAML", help="A file with any of these settings. A flag beats it.")
+    parser.usage = f"%(prog)s {' '.join(f'--{name} {name.upper()}' for name in _required(model))} [flags]"
+    if command == "transcribe":
+        parser.usage = f"%(prog)s AUDIO OUT.mid [flags]\n       {parser.usage}"
+    parser.add_argument(
+        "--config", metavar="YAML", default=argparse.SUPPRESS, help="A file of these settings. Flags override it."
+    )
     parser.add_settings(command, model, [name for name in model.model_fields if name not in (*shared, *_SECTIONS)])
     parser.add_settings("model and output", model, [name for name in shared if name not in (*fetching, *model.UNUSED)])
     parser.add_settings("downloads and limits", model, fetching)
     if "model" not in model.UNUSED:
         thresholds = list(DecodingSettings.model_fields)
         parser.add_settings("decoding (each model has its own defaults)", DecodingSettings, thresholds, False)
+    return parser
 
+
+def _required(model: type[RunSettings]) -> list[str]:
+    return [name for name, field in model.model_fields.items() if field.is_required()]
+
+
+def merged_values(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values of the file `flags["config"]`, if any, overridden by the other flags.
+
+    Decoding flags are moved into the `decoding` section, where a config has them.
+    """
+    given = dict(flags)
+    path = given.pop("config", None)
+    if decoding := {name: given.pop(name) for name in DecodingSettings.model_fields if name in given}:
+        given = overlay(given, {"decoding": decoding})
+    return overlay(read_yaml(path) if path else {}, given)
+
+
+def checked_settings(model: type[_SETTINGS], values: Mapping[str, Any]) -> _SETTINGS:
+    """Validate the result of `merged_values`. Raises `UsageError`, which names each bad setting."""
+    settings = validated(model, values)
+    decoding = validated(DecodingSettings, settings.decoding).model_dump(exclude_unset=True)
+    return settings.model_copy(update={"decoding": decoding})
+
+
+def parse_settings(
+    model: type[_SETTINGS], command: str, description: str | None, argv: Sequence[str] | None
+) -> tuple[_SETTINGS, list[str]]:
+    """Parse a pipeline command's arguments and set up logging. Returns its settings and Beam's flags."""
+    parser = settings_parser(model, command, description)
     given, rest = parser.split(argv)
-    path = given.pop("config")
-    decoding = {name: given.pop(name) for name in DecodingSettings.model_fields if name in given}
-    values = overlay(read_yaml(path) if path else {}, given | ({"decoding": decoding} if decoding else {}))
-    missing = [name for name in required if name not in values]
+    values = merged_values(given)
+    missing = [name for name in _required(model) if name not in values]
     if missing and rest and not rest[0].startswith("-"):
         raise UsageError(f"Each value follows its flag. Did you mean --{missing[0]} {shlex.quote(rest[0])}?")
     beam_flags = checked_beam_flags(values.get("beam") or {}, rest, parser.spellings)
     if missing:
         wanted = (model.model_fields[missing[0]].description or "").rstrip(".")
         parser.error(f"--{missing[0]} is required: {wanted[:1].lower()}{wanted[1:]}")
-    settings = validated(model, values)
-    checked = validated(DecodingSettings, settings.decoding).model_dump(exclude_unset=True)
+    settings = checked_settings(model, values)
     configure_logging(settings.verbose)
-    return settings.model_copy(update={"decoding": checked}), beam_flags
+    return settings, beam_flags
 
 
 class _Console(logging.Handler):
-    """Writes above the progress bar, and hides other libraries' chatter."""
+    """Writes above the progress bar. Other libraries' logs are shown only when verbose."""
 
     def __init__(self, verbose: bool) -> None:
         super().__init__()
@@ -136,6 +177,7 @@ class _Console(logging.Handler):
 
 
 def configure_logging(verbose: bool = False) -> None:
+    """Send this project's logs to stderr with credentials removed; if `verbose`, other libraries' too."""
     root = logging.getLogger()
     root.handlers = [handler for handler in root.handlers if not isinstance(handler, _Console)] + [_Console(verbose)]
     root.setLevel(logging.INFO)
@@ -162,6 +204,7 @@ def exit_status(command: Callable[[], int]) -> int:
 
 
 def run_as_program(main: Callable[[], int]) -> NoReturn:
+    """Call `main` and exit the process with its status. SIGTERM is handled like Ctrl-C, and output is UTF-8."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -1,0 +1,95 @@
+import os
+import shutil
+
+import pytest
+
+from tests.support import (
+    EXAMPLES,
+    ROOT,
+    contents,
+    piano,
+    run_command,
+    run_transcribe,
+    start_program,
+    write_audio,
+    write_manifest,
+)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    write_audio(tmp_path / "take.wav", piano(2))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def transcribe(*words):
+    return run_command("transcribe", "--model", "compact", *words)
+
+
+def test_a_new_process_writes_a_corpus_runs_bytes_without_beam(tmp_path, example_corpus):
+    program = start_program(
+        "pipelines",
+        "transcribe",
+        *(EXAMPLES / "audio/bach_prelude.mp3", "out.mid", "--model", "compact"),
+        cwd=tmp_path,
+        environment={"PYTHONPATH": str(ROOT), "PYTHONPROFILEIMPORTTIME": "1"},
+    )
+    output = program.communicate()[0]
+    assert program.returncode == 0
+    assert "100%|" in output
+    assert "torch" in output
+    assert "apache_beam" not in output
+    assert contents(tmp_path) == {"out.mid": (example_corpus / "midi/bach_prelude.mid").read_bytes()}
+
+
+def test_flags_and_excerpts_act_as_in_a_corpus(folder):
+    flags = ["--offsets", "key_release", "--onset-threshold", "0.6", "--drop_non_piano"]
+    assert run_transcribe(write_manifest(folder / "one.csv", ["take.wav#t=0.5,2"]), "corpus", *flags) == 0
+    assert transcribe(*flags, "take.wav#t=0.5,2", "excerpt.mid") == 0
+    assert transcribe(*flags, "--manifest", "one.csv", "--output", "row.mid") == 0
+    (wanted,) = folder.glob("corpus/midi/*.mid")
+    assert (folder / "excerpt.mid").read_bytes() == (folder / "row.mid").read_bytes() == wanted.read_bytes()
+
+
+def test_each_way_to_name_the_output_writes_one_file(folder, capsys):
+    assert transcribe("take.wav", "a.mid") == 0
+    assert transcribe("take.wav", "--output", "new/b.MIDI") == 0
+    assert transcribe("--manifest", "take.wav", "--output=c.mid") == 0
+    written = contents(folder)
+    assert written.keys() == {"take.wav", "a.mid", "new/b.MIDI", "c.mid"}
+    assert written["a.mid"] == written["new/b.MIDI"] == written["c.mid"]
+    assert "Replaced" not in capsys.readouterr().out
+    assert transcribe("take.wav", "a.mid") == 0
+    assert "Replaced a.mid" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("take.wav", 2, "transcribe take.wav take.mid"),
+        ("take.wav take.wav", 2, "ends in .mid"),
+        ("take.mid take.wav", 2, "transcribe take.wav take.mid"),
+        ("take.wav other.wav out.mid", 2, "one recording"),
+        ("take.wav a.mid --output b.mid", 2, "one recording"),
+        ("take.wav link.mid", 2, "the recording itself"),
+        ("link.mid ./link.mid", 2, "the recording itself"),
+        ("absent.wav out.mid", 2, "No such file"),
+        (". out.mid", 2, "--manifest"),
+        ("take.wav take.wav/out.mid", 2, "not a writable folder"),
+        ("--manifest two.csv --output out.mid", 2, "the manifest has 2"),
+        ("take.wav out.mid --plan", 2, "--plan applies to a corpus"),
+        ("take.wav out.mid --runner DataflowRunner", 2, "--runner applies to a corpus"),
+        ("take.wav out.mid --devise cpu", 2, "Did you mean --device"),
+        ("two.csv take.mid", 3, "not_audio"),
+        ("take.wav#t=2,1 take.mid", 3, "bad_range"),
+    ],
+)
+def test_a_mistake_is_explained_and_changes_no_file(folder, capsys, words, status, message):
+    shutil.copy(EXAMPLES / "audio/bach_prelude.mid", "take.mid")
+    os.link("take.wav", "link.mid")
+    write_manifest(folder / "two.csv", ["take.wav", "other.wav"])
+    before = contents(folder)
+    assert transcribe(*words.split()) == status
+    assert message in capsys.readouterr().err
+    assert contents(folder) == before
