@@ -1,8 +1,12 @@
 """A Dask cluster whose workers have piano-corpus installed, and see the same folders or buckets."""
 
+import contextlib
 import importlib
 import logging
 import os
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 from formats.corpus.info import CORPUS_INFO
 from formats.errors import UsageError
@@ -18,18 +22,33 @@ _LARGEST_PARTITION = 8
 _DOWNLOADS_PER_JOB = 50_000
 _PATHS_CHECKED = 20
 _LEAST_MEMORY = 3e9
+_SCHEDULER_IMPORTS = ("transforms.spread", "transforms.transcribe", "apache_beam.runners.dask.dask_runner")
+_WORKER_IMPORTS = (*_SCHEDULER_IMPORTS, "model.loading")
 
 
 class DaskRunner(Runner):
+    """Runs a job on the cluster at `--dask_client_address`."""
+
+    _importing: Future[None] | None = None
+
     def check_settings(self) -> None:
         if not self.beam_value("dask_client_address") and not self.beam_value("dask_scheduler_file"):
             raise UsageError(
                 "DaskRunner needs the scheduler's address, as in --dask_client_address tcp://scheduler:8786"
             )
 
+    def check_tasks(self, tasks: Sequence[Task]) -> None:
+        if tasks and not self._importing:
+            # The cluster's imports take seconds, which the launcher now spends on loading the model.
+            pool = ThreadPoolExecutor(1, "dask-imports")
+            self._importing = pool.submit(self._import_on_cluster)
+            pool.shutdown(wait=False)
+
     def _run(self, work: Work) -> None:
         from transforms.spread import task_batches
 
+        if self._importing:
+            self._importing.result()
         output = work.store.folder
         threads = self._check_cluster(
             [
@@ -58,17 +77,35 @@ class DaskRunner(Runner):
         with result.client:
             result.wait_until_finish()
 
-    def _check_cluster(self, locations: list[str]) -> int:
-        """Returns the number of worker threads."""
+    def _connect(self) -> Any:
         from distributed import Client
 
         address, file = self.beam_value("dask_client_address"), self.beam_value("dask_scheduler_file")
+        timeout = self.beam_value("dask_connection_timeout") or 15
         try:
-            client = Client(address, scheduler_file=file, timeout=self.beam_value("dask_connection_timeout") or 15)
+            return Client(address, scheduler_file=file, timeout=timeout, set_as_default=False)
         except (OSError, ValueError) as error:
             raise UsageError(
                 f"No Dask scheduler answers at {address or file}. Start one with `dask scheduler`."
             ) from error
+
+    def _import_on_cluster(self) -> None:
+        """Have the scheduler and the workers import their libraries at once, and not one after another."""
+
+        # Nested, so that it is sent by value. `_check_cluster` reports a process that lacks the package.
+        def load(names: Sequence[str]) -> None:
+            with contextlib.suppress(ImportError):
+                for name in names:
+                    importlib.import_module(name)
+
+        with self._connect() as client, ThreadPoolExecutor(1) as pool:
+            on_scheduler = pool.submit(client.run_on_scheduler, load, _SCHEDULER_IMPORTS)
+            client.run(load, _WORKER_IMPORTS, on_error="ignore")
+            on_scheduler.result()
+
+    def _check_cluster(self, locations: list[str]) -> int:
+        """Returns the number of worker threads."""
+        client = self._connect()
         paths = [location for location in locations if is_local(location) and os.path.exists(location)]
 
         buckets = list({location.split("/")[2]: location for location in locations if is_cloud(location)}.values())
