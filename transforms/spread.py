@@ -104,6 +104,7 @@ class SpreadTasks(beam.PTransform):
     """The number of workers, if they are threads of this process. They then read `tasks` as they go."""
 
     def expand(self, pipeline: Any) -> Any:
+        """Return a `PCollection` of `Task`."""
         # Beam pickles a composite's attributes into the graph.
         tasks, self.tasks = self.tasks, ()
         if self.local_workers:

@@ -10,6 +10,7 @@ from formats.errors import UsageError, suggestion
 
 
 def flag_value(flags: Sequence[str], name: str) -> str | None:
+    """Return the last value of `--name` in `flags`: "True" for a bare flag, and None if it is absent."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument(f"--{name}", dest="value", nargs="?", const="True")
     value: str | None = parser.parse_known_args(flags)[0].value
@@ -17,7 +18,7 @@ def flag_value(flags: Sequence[str], name: str) -> str | None:
 
 
 def checked_beam_flags(config: Any, given: Sequence[str], our_flags: Sequence[str]) -> list[str]:
-    """The config's `beam` section and the command line as one list of flags."""
+    """Merge the config's `beam` section with the flags `given`, which win. Raises `UsageError` for an unknown one."""
     if not isinstance(config, Mapping):
         raise UsageError("The config's `beam` section must hold `flag: value` lines.")
     if not config and not given:
@@ -30,7 +31,8 @@ def checked_beam_flags(config: Any, given: Sequence[str], our_flags: Sequence[st
     for name, values in config.items():
         action = actions.get(f"--{name}")
         if action and action.nargs == 0:
-            words += [f"--{name}"] * bool(values)
+            if values:
+                words.append(f"--{name}")
         elif values is not None and not (action and action.dest in overridden):
             listed = values if isinstance(values, list) else [values]
             words += [f"--{name}={json.dumps(value) if isinstance(value, dict) else value}" for value in listed]

@@ -1,4 +1,4 @@
-"""Say at once when two models disagree on a run's first recordings, which is how wrong weights or a bad device show."""
+"""Warn early when two models disagree on a run's first recordings: a sign of wrong weights or a faulty device."""
 
 import logging
 
@@ -12,10 +12,13 @@ _SURELY_PIANO = 0.6
 
 
 class EarlyWarning:
+    """Warns if `agreement_f1` is low on each of the first solo piano recordings."""
+
     def __init__(self) -> None:
         self._agreements: list[float] = []
 
     def note(self, record: Record) -> None:
+        """Take a finished recording into account."""
         # An evaluation has no solo score, and its recordings are piano.
         agreement, solo = record.measures.get("agreement_f1"), record.measures.get("piano_solo_score", 1)
         if agreement is not None and solo > _SURELY_PIANO and len(self._agreements) < _FIRST_RECORDINGS:
@@ -24,6 +27,7 @@ class EarlyWarning:
                 self._judge()
 
     def close(self) -> None:
+        """Check a run that ended with fewer recordings than are usually awaited."""
         if 0 < len(self._agreements) < _FIRST_RECORDINGS:
             self._judge()
 

@@ -77,12 +77,14 @@ class Progress(activity.Listener):
         self._early.close()
 
     def heard(self, recording_id: str, seconds: float, duration_s: float) -> None:
+        """Advance by `seconds` of a recording that lasts `duration_s`."""
         with self._lock:
             if recording_id in self._weights:
                 heard_s = min(duration_s, self._shares.get(recording_id, (0, 0))[0] + seconds)
                 self._advance(recording_id, heard_s, int(self._weights[recording_id] * heard_s / duration_s))
 
     def finished(self, record: Record) -> None:
+        """Count a recording as finished, once."""
         with self._lock:
             if record.id in self._weights:
                 self._early.note(record)

@@ -19,7 +19,7 @@ _RUNNERS: dict[str, type[Runner]] = {
 
 
 def choose_runner(settings: RunSettings, flags: list[str]) -> Runner:
-    """`flags` are Beam's."""
+    """Return the runner that `--runner` names in Beam's `flags`. Raises `UsageError` for an unsupported one."""
     name = (flag_value(flags, "runner") or "DirectRunner").rpartition(".")[2]
     for known, runner in _RUNNERS.items():
         if name.lower() in (known.lower(), known.lower().removesuffix("runner")):

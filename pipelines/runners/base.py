@@ -43,6 +43,8 @@ class JobFailed(UsageError):
 
 
 class Runner(abc.ABC):
+    """Runs `Work` on one of Beam's runners. `flags` are Beam's command-line flags."""
+
     is_remote = True
     """Workers are elsewhere, so they need a copy of the weights and there is no falling back to another model."""
     runs_the_job = True
@@ -59,11 +61,12 @@ class Runner(abc.ABC):
 
     @property
     def device(self) -> Device:
+        """The device that workers are to use."""
         return self.settings.device
 
     @property
     def worker_flags(self) -> CloudFlags:
-        """The cloud flags that travel with the stages."""
+        """The cloud flags that are pickled with the stages."""
         return self.cloud_flags
 
     @property
@@ -79,19 +82,22 @@ class Runner(abc.ABC):
         return options
 
     def worker_store(self, store: RecordStore) -> RecordStore:
+        """Return `store` with the cloud flags that workers need."""
         return replace(store, folder=replace(store.folder, flags=self.worker_flags))
 
     def beam_value(self, name: str) -> str | None:
+        """Return the value of one of Beam's flags, or None if it was not given."""
         return flag_value(self.beam_flags, name)
 
     def folder(self, location: str) -> Folder:
+        """Return the folder at a path or bucket URL, with the launcher's cloud flags."""
         return Folder.at(location, self.cloud_flags)
 
     def check_settings(self) -> None:  # noqa: B027
-        """Refuse what cannot work, before anything is contacted."""
+        """Raise `UsageError` for settings that cannot work, before anything is contacted."""
 
     def check_tasks(self, tasks: Sequence[Task]) -> None:  # noqa: B027
-        """Refuse at launch what would fail on the workers."""
+        """Raise `UsageError` at launch for tasks that would fail on the workers."""
 
     def run(self, work: Work, snapshot: object = None) -> None:
         """Run the job to its end, with a progress bar. `snapshot` is accepted for earlier callers, and not used."""
@@ -103,7 +109,7 @@ class Runner(abc.ABC):
             raise _unwrapped(error) from (error if self.settings.verbose else None)
 
     def run_to_its_end(self, work: Work, snapshot: object = None) -> bool:
-        """False, once the cause is printed, for a job that failed or was cancelled."""
+        """Like `run`, but print the cause and return False if a remote job failed or was cancelled."""
         try:
             self.run(work)
         except JobFailed as error:
@@ -116,7 +122,7 @@ class Runner(abc.ABC):
 
 
 def _interruptibly(action: Callable[[], None]) -> None:
-    """Beam meets Ctrl-C by waiting for the bundle under way, so it runs in a thread that need not be waited for."""
+    """Run `action` in a thread that Ctrl-C need not wait for. Beam would wait for the current bundle."""
     pool = ThreadPoolExecutor(1, "pipeline")
     future = pool.submit(action)
     pool.shutdown(wait=False)
@@ -126,7 +132,7 @@ def _interruptibly(action: Callable[[], None]) -> None:
 
 
 def plain_cause(message: str) -> str:
-    """Our own message out of a worker's traceback, else the traceback's last line."""
+    """Return our own error message from a worker's traceback, or else the traceback's last line."""
     ours = _OUR_ERROR.findall(message)
     text = ours[-1] if ours else message.strip().splitlines()[-1] if "Traceback" in message else message
     return str(text).split(" [while running")[0].strip()

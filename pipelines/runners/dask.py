@@ -32,12 +32,14 @@ class DaskRunner(Runner):
     _importing: Future[None] | None = None
 
     def check_settings(self) -> None:
+        """Require the scheduler's address."""
         if not self.beam_value("dask_client_address") and not self.beam_value("dask_scheduler_file"):
             raise UsageError(
                 "DaskRunner needs the scheduler's address, as in --dask_client_address tcp://scheduler:8786"
             )
 
     def check_tasks(self, tasks: Sequence[Task]) -> None:
+        """Start preparing the cluster in the background, if there is work for it."""
         if tasks and not self._importing:
             # The cluster's imports take seconds, which the launcher now spends on loading the model.
             pool = ThreadPoolExecutor(1, "dask-imports")

@@ -47,6 +47,7 @@ class DataflowRunner(Runner):
 
     @property
     def runs_the_job(self) -> bool:  # type: ignore[override]
+        """False for a dry run or a template."""
         return not self.beam_value("dry_run") and not self.beam_value("template_location")
 
     @property
@@ -68,9 +69,11 @@ class DataflowRunner(Runner):
         return tuple(flag for flag in self.cloud_flags if not flag.startswith("--impersonate_service_account"))
 
     def folder(self, location: str) -> Folder:
+        """Return the folder at `location`, or in a dry run an empty stand-in."""
         return (EmptyFolder if self.beam_value("dry_run") else Folder).at(location, self.cloud_flags)
 
     def check_settings(self) -> None:
+        """Raise a `UsageError` that lists everything that is missing."""
         settings = self.settings
         problems = [f"--{name}" for name in ("project", "region") if not self.beam_value(name)]
         if not is_cloud(settings.output):
@@ -93,6 +96,7 @@ class DataflowRunner(Runner):
             )
 
     def check_tasks(self, tasks: Sequence[Task]) -> None:
+        """Refuse files that workers cannot read and secrets in the output, and warn about YouTube."""
         local = filter(is_local, _locations(tasks))
         if example := next(local, None):
             count = 1 + sum(1 for _ in local)

@@ -13,6 +13,7 @@ class LocalRunner(Runner):
 
     @property
     def is_waiting_costly(self) -> bool:
+        """True on a CUDA GPU."""
         if self.device != "auto":
             return self.device == "cuda"
         import torch
@@ -20,6 +21,7 @@ class LocalRunner(Runner):
         return torch.cuda.is_available()
 
     def check_settings(self) -> None:
+        """Refuse Beam's multi-process mode."""
         if self.beam_value("direct_running_mode") == "multi_processing":
             raise UsageError(
                 "--direct_running_mode multi_processing hangs for ever if a worker is killed, and is not needed: "

@@ -17,6 +17,7 @@ from pipelines.cli.own_packages import PACKAGES
 
 
 def build_wheel(folder: Path, extras: Collection[str] = ()) -> Path:
+    """Write the wheel into `folder` and return its path. It also requires the libraries of `extras`."""
     try:
         distribution = importlib.metadata.distribution("piano-corpus")
     except importlib.metadata.PackageNotFoundError as error:

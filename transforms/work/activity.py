@@ -10,8 +10,10 @@ from formats.errors import RecordingError
 
 
 class Listener:
+    """Receives progress from the stages, while it is in `listeners`."""
+
     def heard(self, recording_id: str, seconds: float, duration_s: float) -> None:
-        """The model has got through `seconds` more of a recording."""
+        """The model has processed `seconds` more of a recording that lasts `duration_s`."""
 
     def finished(self, record: Record) -> None:
         """A record has been written."""
@@ -22,6 +24,7 @@ stopping = threading.Event()
 
 
 def announce(tell: Callable[[Listener], None]) -> None:
+    """Call `tell` with each listener."""
     for listener in listeners:
         tell(listener)
 
@@ -42,14 +45,17 @@ class Stopwatch:
 
     @property
     def spent_s(self) -> float:
+        """The seconds since the start, less the pauses."""
         return time.monotonic() - self._started
 
     def check(self, spent_s: float | None = None) -> None:
+        """Raise `RecordingError` if `spent_s` is over the limit, or `KeyboardInterrupt` if the run is stopping."""
         _raise_if_stopping()
         if (self.spent_s if spent_s is None else spent_s) > self.limit_s:
             raise RecordingError("time_limit", f"took more than {self.limit_s:g} s; raise --time_limit_s")
 
     def pause(self, seconds: float) -> None:
+        """Sleep without counting the time. An interrupt ends the sleep."""
         stopping.wait(max(seconds, 0))
         _raise_if_stopping()
         self._started += max(seconds, 0)

@@ -8,7 +8,7 @@ import psutil
 
 
 def claim_cores() -> None:
-    """A worker's nanny sets OMP_NUM_THREADS=1 unless the user has set it, which would leave torch one core."""
+    """Raise torch's thread count on a Dask worker, whose nanny sets OMP_NUM_THREADS=1 unless the user has set it."""
     if "distributed" not in sys.modules or os.environ.get("OMP_NUM_THREADS") != "1":
         return
     import torch
