@@ -1,9 +1,6 @@
 """Match notes as mir_eval does, but looking only at pairs that are close in time."""
 
 import numpy as np
-from mir_eval.util import _bipartite_match
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from formats.performance import Array
 
@@ -39,6 +36,10 @@ class Candidates:
 
         Offsets are ignored if their tolerance is None. It grows to `offset_ratio` of the reference's duration.
         """
+        # These imports take a second, and most runs never match notes.
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
         rows, columns = self._within(onset_tolerance_s, offset_tolerance_s, offset_ratio)
         if not len(rows):
             return 0
@@ -53,6 +54,8 @@ class Candidates:
         Where several matchings are equally large, the velocity score depends on which is taken, so
         contested pairs go through mir_eval's own matcher in its own order.
         """
+        from mir_eval.util import _bipartite_match
+
         rows, columns = self._within(onset_tolerance_s, offset_tolerance_s, offset_ratio)
         is_alone = (np.bincount(rows)[rows] == 1) & (np.bincount(columns)[columns] == 1)
         contested: dict[int, list[int]] = {}
