@@ -4,20 +4,23 @@ import shutil
 import statistics
 
 import numpy as np
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
-from formats.pages.viewer import performance_html
+from formats.pages.rendering import render
+from formats.pages.viewer import viewer_data
 from formats.performance import Notes, Performance
 
 _NOTES_PER_S = 12
-# Reading a pixel back makes the browser finish the drawing before the clock stops.
-_REDRAW_MS = """(element, length) => Array.from({ length: 15 }, (_, step) => {
-  const viewer = element.viewer, before = performance.now();
-  viewer.setView(step, length);
-  viewer.draw();
-  viewer.roll.layout.context.getImageData(0, 0, 1, 1);
-  return performance.now() - before;
-})"""
+_REDRAWS = 20
+# Reading a pixel back makes the browser finish the drawing.
+_REDRAW = """([length, count]) => {
+  const { viewer } = document.querySelector(".viewer");
+  for (let step = 0; step < count; step++) {
+    viewer.setView(step, length);
+    viewer.draw();
+    viewer.roll.layout.context.getImageData(0, 0, 1, 1);
+  }
+}"""
 
 
 def _random_performance(seconds: int) -> Performance:
@@ -29,14 +32,30 @@ def _random_performance(seconds: int) -> Performance:
     )
 
 
+def _redraw_ms(page: Page, seconds_in_view: int) -> float:
+    session = page.context.new_cdp_session(page)
+    session.send("Performance.enable")
+
+    def cpu_s() -> float:
+        metrics = session.send("Performance.getMetrics")["metrics"]
+        return float(next(metric["value"] for metric in metrics if metric["name"] == "ProcessTime"))
+
+    rounds = []
+    for _ in range(3):
+        before = cpu_s()
+        page.evaluate(_REDRAW, [seconds_in_view, _REDRAWS])
+        rounds.append(1000 * (cpu_s() - before) / _REDRAWS)
+    return statistics.median(rounds)
+
+
 def main() -> None:
-    """Print the median time of a redraw, with 30 s in view and with the whole piece in view."""
+    """Print the page's CPU time for a redraw, with 30 s in view and with the whole piece in view."""
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         for seconds in (60, 3600):
-            page.set_content(performance_html(_random_performance(seconds)))
-            viewer = page.frame_locator("iframe").locator(".viewer[data-length]")
-            near, whole = (statistics.median(viewer.evaluate(_REDRAW_MS, length)) for length in (30, seconds))
+            page = browser.new_page()
+            page.set_content(render("notebook.html", title="", roll=viewer_data(_random_performance(seconds))))
+            near, whole = _redraw_ms(page, 30), _redraw_ms(page, seconds)
             print(f"{seconds * _NOTES_PER_S:>6,} notes: {near:.0f} ms with 30 s in view, {whole:.0f} ms with all")
 
 

@@ -278,3 +278,13 @@ def test_the_evaluation_page_draws_matched_missed_and_extra_notes(page, tmp_path
     assert page.inner_text(".piece h3") == MARKUP
     assert_fits_a_phone(page)
     page.set_viewport_size({"width": 1200, "height": 844})
+
+    viewer = page.locator(".viewer")
+    assert re.findall(r"(\w+) \((\d)\)", viewer.inner_text()) == [("matched", "2"), ("missed", "1"), ("extra", "1")]
+    state(viewer, "start")
+    colours = [colour_at(viewer, time, pitch) for time, pitch in ((0.5, 60), (2.5, 64), (2.5, 67))]
+    assert colours == [[0xB4, 0xBA, 0xC3], [0xD5, 0x5E, 0], [0, 0x60, 0xA8]]
+    for key in ("n", "s", "Space"):
+        viewer.locator(".roll").press(key)
+    assert state(viewer, "cursor") >= 2
+    assert round(69 + 12 * np.log2(page.evaluate("struck.at(-1)") / 440)) == 64
