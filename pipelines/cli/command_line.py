@@ -1,6 +1,7 @@
 """What all commands share: flags built from settings classes, console logging and exit statuses."""
 
 import argparse
+import gc
 import io
 import itertools
 import logging
@@ -222,4 +223,6 @@ def run_as_program(main: Callable[[], int]) -> NoReturn:
         # Python would wait for the batches and downloads still under way, which can take minutes.
         remove_leftovers(tempfile.gettempdir(), own_too=True)
         os._exit(status)
+    # Otherwise Python's last garbage collections spend half a second on torch's objects.
+    gc.freeze()
     sys.exit(status)

@@ -1,12 +1,14 @@
 """The command `piano-corpus transcribe AUDIO OUT.mid`."""
 
+import contextlib
+import gc
 import logging
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from formats.audio.media_files import is_media
 from formats.errors import RecordingError, UsageError
@@ -18,6 +20,9 @@ from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.cli.settings import TranscribeSettings
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
+
+if TYPE_CHECKING:
+    from model.inference.interface import Transcriber
 
 logger = logging.getLogger(__name__)
 
@@ -65,11 +70,10 @@ def _run(argv: Sequence[str]) -> int:
             task = transcription.task_for_source(source)
         folder, name = Folder.holding(output, cloud_flags)
         _check_paths(task.location, folder.path(name))
-        transcriber = transcription.load_transcriber(settings, cloud_flags)
-        from model.core.runtime import reuse_freed_memory
-
-        reuse_freed_memory()
-        performance, damage = transcription.transcribe_task(task, transcriber, settings, cloud_flags, True)
+        with _loaded_model(settings, cloud_flags) as transcriber:
+            performance, damage = transcription.transcribe_task(
+                task, transcriber, settings, cloud_flags, shows_progress=True
+            )
     except RecordingError as error:
         print(f"Error: {error} ({error.reason}). Nothing was written.", file=sys.stderr)
         return command_line.FINISHED_WITH_FAILURES
@@ -79,6 +83,26 @@ def _run(argv: Sequence[str]) -> int:
     folder.write(name, midi_bytes(performance))
     print(f"{verb} {output}: {len(performance.notes):,} notes, {len(performance.pedals):,} pedal presses")
     return command_line.FINISHED
+
+
+@contextlib.contextmanager
+def _loaded_model(settings: TranscribeSettings, cloud_flags: CloudFlags) -> Iterator["Transcriber"]:
+    """Load the model with the garbage collector off, since scanning torch's new objects slows its import."""
+    from pipelines.one_file.transcription import load_transcriber
+
+    gc.disable()
+    try:
+        transcriber = load_transcriber(settings, cloud_flags)
+        gc.freeze()
+    finally:
+        gc.enable()
+    from model.core.runtime import reuse_freed_memory
+
+    reuse_freed_memory()
+    try:
+        yield transcriber
+    finally:
+        gc.unfreeze()
 
 
 def _split(argv: Sequence[str]) -> tuple[dict[str, Any], list[str], list[str]]:

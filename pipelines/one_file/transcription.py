@@ -150,7 +150,7 @@ def transcribe_waveform(
 
 @contextlib.contextmanager
 def _progress(duration_s: float, stopwatch: Stopwatch, is_shown: bool) -> Iterator[Callable[[float], None]]:
-    layout = f"{{percentage:3.0f}}%|{{bar:20}}| of {clock(duration_s)} of audio, {{remaining}} left"
+    layout = f"{{percentage:3.0f}}%|{{bar:20}}| {clock(duration_s)} of audio, {{remaining}} left"
     with tqdm(total=duration_s, bar_format=layout, disable=not is_shown) as bar:
 
         def advance(seconds: float) -> None:
