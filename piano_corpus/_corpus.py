@@ -150,8 +150,10 @@ def _as_library_call() -> Iterator[None]:
     """Keep the caller's logging as it is, and stop the pipeline if the call is interrupted."""
     # Beam calls logging.basicConfig(), which does nothing while the root logger has a handler.
     root = logging.getLogger()
-    placeholder = logging.NullHandler() if root.handlers else logging.lastResort or logging.NullHandler()
-    root.addHandler(placeholder)
+    handler = logging.NullHandler() if root.handlers else logging.StreamHandler()
+    # Beam logs a traceback for each error or interrupt, which the caller gets as an exception anyway.
+    handler.addFilter(lambda record: not record.name.startswith(("apache_beam", "root")))
+    root.addHandler(handler)
     earlier_threads = set(threading.enumerate())
     activity.stopping.clear()
     try:
@@ -164,4 +166,4 @@ def _as_library_call() -> Iterator[None]:
         activity.stopping.clear()
         raise
     finally:
-        root.removeHandler(placeholder)
+        root.removeHandler(handler)
