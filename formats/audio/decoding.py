@@ -34,7 +34,7 @@ from formats.audio.containers import (
 from formats.audio.excerpt import WHOLE, Excerpt
 from formats.audio.media_files import is_media
 from formats.audio.signal_meter import SignalMeter
-from formats.audio.timeline import Timeline
+from formats.audio.timeline import Timeline, conceal_gaps
 from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.errors import RecordingError
 from formats.performance import Array
@@ -194,7 +194,11 @@ class _Pass:
                 self._resample((samples for _, samples in run), rate, downmix)
 
     def result(self) -> DecodedAudio:
-        self._report_gaps()
+        """Call once, on the pass that is kept."""
+        first_s, last_s = self.excerpt
+        gaps = [(start_s, length_s) for start_s, length_s in self.gaps if first_s - length_s < start_s < last_s]
+        self._report_gaps(gaps)
+        conceal_gaps(self.audio.waveform, [(start_s - first_s, length_s) for start_s, length_s in gaps])
         if self.position_s < self.excerpt.end_s:
             self._check_ending()
         return self.audio
@@ -277,9 +281,7 @@ class _Pass:
         if duration_s > self.max_duration_s:
             raise too_long(self.max_duration_s)
 
-    def _report_gaps(self) -> None:
-        first_s, last_s = self.excerpt
-        gaps = [(start_s, length_s) for start_s, length_s in self.gaps if first_s - length_s < start_s < last_s]
+    def _report_gaps(self, gaps: list[tuple[float, float]]) -> None:
         missing_s = sum(length_s for _, length_s in gaps)
         if missing_s > _NEGLIGIBLE_GAPS_S:
             where = "at" if len(gaps) == 1 else f"in {len(gaps):,} gaps, the first at"

@@ -1,17 +1,18 @@
-"""Insert silence where a stream's timestamps show that audio is missing, so that later notes keep their times.
+"""Fill the gaps that a stream's timestamps show, so that later notes keep their times.
 
 A frame's offset is its timestamp minus the audio decoded before it. Rounding and jitter move the offset up and down.
 Lost packets raise it for good.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from formats.audio.blocks import BLOCK_SAMPLES, Block
 from formats.audio.containers import PROMPT_S
+from formats.audio.waveform import Waveform
 from formats.performance import Array
 
 # Just under Opus's shortest packet.
@@ -19,6 +20,12 @@ _SMALLEST_GAP_S = 0.002
 # The offset must stay raised for this long.
 _WINDOW_S = 1.0
 _LARGEST_JITTER_S = 0.1
+
+_LONGEST_CONCEALED_S = 0.25
+# The resampler rings before a gap, and a codec's first samples after one are distorted.
+_MARGIN_BEFORE_S, _MARGIN_AFTER_S = 0.002, 0.01
+# The last `_TEMPLATE_S` before a gap are looked for within `_CONTEXT_S` of it.
+_TEMPLATE_S, _CONTEXT_S = 0.02, 0.15
 
 
 @dataclass
@@ -109,3 +116,36 @@ class Timeline:
             return 0.0
         self._filled_offset_s += missing_s
         return missing_s
+
+
+def conceal_gaps(waveform: Waveform, gaps: Sequence[tuple[float, float]]) -> None:
+    """Replace the silence in short gaps with the sound around them. `gaps` are (start, duration) in seconds, in order.
+
+    A model takes a held note that returns after silence for a new one. As in packet loss concealment, the waveform is
+    continued periodically from each side, and the two are crossfaded.
+    """
+    rate = waveform.rate
+    template, context = round(_TEMPLATE_S * rate), round(_CONTEXT_S * rate)
+    starts = [round((start_s - _MARGIN_BEFORE_S) * rate) for start_s, _ in gaps]
+    for (start_s, length_s), start, next_start in zip(gaps, starts, [*starts[1:], len(waveform)], strict=False):
+        stop = min(round((start_s + length_s + _MARGIN_AFTER_S) * rate), len(waveform))
+        if length_s > _LONGEST_CONCEALED_S or start < 2 * template or start >= stop:
+            continue
+        samples = _continuation(waveform.read(max(start - context, 0), start), stop - start, template)
+        if (end := min(stop + context, next_start, len(waveform))) >= stop + 2 * template:
+            backward = _continuation(waveform.read(stop, end)[::-1], stop - start, template)[::-1]
+            samples += (backward - samples) * np.linspace(0, 1, len(samples))
+        waveform.overwrite(start, samples)
+
+
+def _continuation(samples: Array, count: int, template: int) -> Array:
+    """`count` samples to follow `samples`, repeated from where its last `template` samples occurred before."""
+    ending = samples[-template:]
+    earlier = samples[: -template // 4].astype(np.float64)
+    energies = np.cumsum(np.append(0, earlier**2))
+    distances = energies[template:] - energies[:-template] - 2 * np.correlate(earlier, ending, "valid")
+    latest_best = len(distances) - 1 - int(distances[::-1].argmin())
+    repeated: Array = np.resize(samples[latest_best + template :], count)
+    # An attack in the repeated part must not sound a second time.
+    limit = 1.5 * np.abs(ending).max()
+    return repeated.clip(-limit, limit)

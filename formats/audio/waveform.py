@@ -46,7 +46,7 @@ class Waveform:
     @property
     def rms(self) -> float:
         """The root mean square of all samples, where 1 is full scale."""
-        return math.sqrt(self._energy / max(self._length, 1))
+        return math.sqrt(max(self._energy, 0) / max(self._length, 1))
 
     def append(self, samples: Array) -> None:
         """Add mono samples at the end. Raises `UsageError` if the temporary folder is full."""
@@ -63,6 +63,15 @@ class Waveform:
                 ) from error
             self._length += len(block)
             self._energy += float(np.square(block, dtype=np.float64).sum())
+
+    def overwrite(self, start: int, samples: Array) -> None:
+        """Replace the samples from index `start` on. They must lie within the recording."""
+        block = np.ascontiguousarray(samples, np.float32)
+        earlier = self.read(start, start + len(block))
+        with self._lock:
+            self._file.seek(start * _SAMPLE_BYTES)
+            self._file.write(block.data)
+            self._energy += float(np.square(block, dtype=np.float64).sum() - np.square(earlier, dtype=np.float64).sum())
 
     def read(self, start: int = 0, stop: int | None = None) -> Array:
         """Samples `start` to `stop`, with zeros outside the recording."""

@@ -11,6 +11,7 @@ from scipy.signal import correlate
 from formats.audio.decoding import decode_audio
 from formats.audio.excerpt import Excerpt
 from formats.errors import RecordingError
+from model.scoring.metrics import note_scores
 from tests.support import piano, write_audio, write_streams
 
 
@@ -73,6 +74,20 @@ def test_irregular_timestamps_with_nothing_lost_leave_the_samples_alone(tmp_path
     uneven = decode_audio(encode(tmp_path / "b.webm", "libopus", edit=shift_s, compression_level="0"))
     assert uneven.damage == {}
     np.testing.assert_array_equal(uneven.waveform.read(), steady.waveform.read())
+
+
+def test_held_notes_are_not_struck_again_after_a_short_gap(tmp_path, compact):
+    whole = encode(tmp_path / "a.webm", "libopus")
+    lossy = encode(tmp_path / "b.webm", "libopus", edit=lambda number: None if number % 23 >= 21 else 0)
+    scores = note_scores(compact.transcribe(whole).notes, compact.transcribe(lossy).notes)
+    assert scores["note_f1"] > 0.9
+    waveform = decode_audio(lossy, Excerpt(1.35, 4)).waveform
+    assert waveform.rms == pytest.approx(np.sqrt(np.mean(waveform.read() ** 2)), rel=1e-5)
+
+
+def test_a_long_gap_stays_silent(tmp_path):
+    path = encode(tmp_path / "a.webm", "libopus", edit=lambda number: None if 100 <= number < 125 else 0)
+    assert np.abs(decode_audio(path, Excerpt(2.05, 2.45)).waveform.read()).max() == 0
 
 
 def test_gaps_are_found_among_jitter(tmp_path):
