@@ -1,1 +1,1 @@
-"""The names of the scores, and the figures quoted from papers."""
+"""The files of an evaluation: how its inputs are paired, and the scores that it writes."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from formats.audio.excerpt import WHOLE, Excerpt
 from formats.audio.media_files import is_media, visible_files
 from formats.errors import RecordingError, UsageError, suggestion
-from formats.manifest.pairing import pair_files
+from formats.evaluation.pairing import pair_files
 from formats.manifest.sources import path_source, printable
 from formats.manifest.time_columns import TimeChoice, find_time_columns
 from formats.table.compression import COMPRESSED_SUFFIXES

@@ -11,9 +11,9 @@ from formats.audio.excerpt import WHOLE
 from formats.corpus.audio_table import AUDIO_TABLE, audio_places
 from formats.corpus.event_tables import midi_path
 from formats.errors import UsageError
+from formats.evaluation.pairing import pair_files
 from formats.manifest.dataset import Piece, is_midi
 from formats.manifest.ids import safe_name
-from formats.manifest.pairing import pair_files
 from formats.manifest.sources import stem_of
 from formats.table.reading import column_key
 from pipelines.corpus.open_corpus import metadata_pieces, read_info

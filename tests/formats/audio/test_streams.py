@@ -79,7 +79,8 @@ def test_irregular_timestamps_with_nothing_lost_leave_the_samples_alone(tmp_path
 def test_held_notes_are_not_struck_again_after_a_short_gap(tmp_path, compact):
     whole = encode(tmp_path / "a.webm", "libopus")
     lossy = encode(tmp_path / "b.webm", "libopus", edit=lambda number: None if number % 23 >= 21 else 0)
-    scores = note_scores(compact.transcribe(whole).notes, compact.transcribe(lossy).notes)
+    with pytest.warns(UserWarning, match="13 gaps"):
+        scores = note_scores(compact.transcribe(whole).notes, compact.transcribe(lossy).notes)
     assert scores["note_f1"] > 0.9
     waveform = decode_audio(lossy, Excerpt(1.35, 4)).waveform
     assert waveform.rms == pytest.approx(np.sqrt(np.mean(waveform.read() ** 2)), rel=1e-5)

@@ -1,6 +1,6 @@
 import pytest
 
-from formats.manifest.pairing import pair_files
+from formats.evaluation.pairing import pair_files
 
 CASES = {
     "beside": ("a.wav a.mp3", "a.mid a.midi other/a.mid", ["a.mid", "a.mid"]),
