@@ -1,1 +1,1 @@
-"""The files of an evaluation: how its inputs are paired, and the scores that it writes."""
+"""An evaluation's files: pairing them by name, the names of the scores, and the figures quoted from papers."""
