@@ -20,7 +20,7 @@ from formats.audio.media_files import media_files
 from formats.audio.waveform import SAMPLE_RATE
 from formats.midi import read_midi
 from model.scoring.metrics import note_scores
-from pipelines.speed_check import write_stereo_mp3
+from pipelines.runners.speed_check import write_stereo_mp3
 
 # The number of recordings, and the seconds in each.
 _WORKLOADS = {"long": (4, 150), "clips": (80, 5), "host": (16, 150)}

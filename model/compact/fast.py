@@ -54,7 +54,7 @@ class _CompiledFirstPass:
         context, _ = self._whole_piano(self._network.register_summary(keys[None]))
         keys += self._network.broadcast(context[0])[:, None]
         history, _ = self._per_key(keys)
-        grid = self._merge(history, keys, relu=True)
+        grid = self._merge.add_relu_(keys, history)
         return grid, context[0], self._note_head(grid).permute(2, 0, 1).contiguous()
 
 
@@ -65,7 +65,7 @@ class _CompiledBlock:
         self._across_pitch = Convolution(block.across_pitch.weight, block.across_pitch.bias, taps)
 
     def __call__(self, grid: Tensor, rows: int) -> Tensor:
-        grid = self._across_pitch(self._project(grid), grid[:, :rows], relu=True, rows=rows)
+        grid = self._across_pitch.add_relu_(grid[:, :rows], self._project(grid))
         return self._across_time(grid, grid, relu=True)
 
 

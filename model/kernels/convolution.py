@@ -32,20 +32,32 @@ class Convolution:
         self._zeros = self._bias.new_zeros(max(self._inputs, len(self._bias)))
         self._kernel = _compile(_TILE_FRAMES[vector_lanes()])
 
-    def __call__(
-        self, grid: Tensor, residual: Tensor | None = None, relu: bool = False, rows: int | None = None
-    ) -> Tensor:
-        """Map [frames, rows, inputs] to [frames, rows, outputs].
-
-        `residual` is broadcast to the output and added before the ReLU. With `rows`, only the first rows are computed.
-        """
-        if grid.dim() != 3 or grid.shape[2] != self._inputs or not grid.numel():
-            raise ValueError(f"expected [frames, rows, {self._inputs}], got {list(grid.shape)}")
-        output = self._bias.new_empty(len(grid), rows or grid.shape[1], len(self._bias))
+    def __call__(self, grid: Tensor, residual: Tensor | None = None, relu: bool = False) -> Tensor:
+        """Map [frames, rows, inputs] to [frames, rows, outputs]. `residual` is broadcast, and added before the ReLU."""
+        output = self._bias.new_empty(*grid.shape[:2], len(self._bias))
         if residual is None:
             residual = self._zeros[: len(self._bias)]
         elif len(self._bias) > self._outputs:
             residual = functional.pad(residual, (0, len(self._bias) - self._outputs))
+        self._run(grid, residual, output, relu)
+        return output[..., : self._outputs]
+
+    def add_relu_(self, target: Tensor, grid: Tensor) -> Tensor:
+        """Add the convolution of `grid` to `target` and apply a ReLU, in place where the layout allows, and return it.
+
+        `target` shares no memory with `grid`. It may have fewer rows, and then only those are computed.
+        """
+        if target.shape[::2] != (len(grid), self._outputs) or target.dim() != 3 or not target.numel():
+            raise ValueError(f"expected [{len(grid)}, rows, {self._outputs}], got {list(target.shape)}")
+        if self._outputs % _PANEL:
+            return self(grid)[:, : target.shape[1]].add_(target).relu_()
+        output = target if target.is_contiguous() else target.new_empty(target.shape)
+        self._run(grid, target, output, relu=True)
+        return output
+
+    def _run(self, grid: Tensor, residual: Tensor, output: Tensor, relu: bool) -> None:
+        if grid.dim() != 3 or grid.shape[2] != self._inputs or not grid.numel():
+            raise ValueError(f"expected [frames, rows, {self._inputs}], got {list(grid.shape)}")
         grid, residual = _readable(grid), _readable(residual.expand_as(output))
         self._kernel(
             grid=grid,
@@ -67,7 +79,6 @@ class Convolution:
             zeros=self._zeros,
             floor=0.0 if relu else -math.inf,
         )
-        return output[..., : self._outputs]
 
 
 def _readable(tensor: Tensor) -> Tensor:
