@@ -1,10 +1,13 @@
 """Check that this machine can run a job: the model on its device, decoding, downloads and the output."""
 
+import functools
 import importlib.metadata
 import subprocess
+import textwrap
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from formats.atomic import scratch_folder
 from formats.audio.decoding import decode_audio
@@ -17,19 +20,40 @@ from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.cli.settings import RunSettings
 from transforms.storage.folder import Folder
 
-_NAMES = ("model", "device", "precision", "output")
+if TYPE_CHECKING:
+    from pipelines.corpus.model_choice import ChosenModel
+
+_NAMES = ("model", "device", "precision", "output", "batch_size", "second_opinion", "overlap_s", "offsets")
 
 
 def check_model(settings: RunSettings, folder: Folder) -> str:
-    from model.core.devices import describe, versions
+    """Load the model and run it on a test signal. Like each check, return a line to print, or raise the fault."""
+    return _describe_model(_load_model(settings, folder))
+
+
+def _load_model(settings: RunSettings, folder: Folder) -> "ChosenModel":
     from pipelines.corpus.model_choice import settle_model
 
     chosen = settle_model(settings.model_request(settings.device, is_remote=False), folder)
     chosen.transcriber.probe()
+    return chosen
+
+
+def _describe_model(chosen: "ChosenModel") -> str:
+    from model.core.devices import describe, versions
+
     return f"{chosen.info.model} runs on {describe(chosen.transcriber.device)}; {versions()}"
 
 
+def _check_speed(chosen: "ChosenModel", audio: str | None) -> str:
+    from pipelines.runners.speed_check import time_stages
+
+    report = time_stages(chosen.transcriber, audio).report()
+    return f"{chosen.info.model}, on {audio or 'a synthetic stereo MP3'}\n{textwrap.indent(report, ' ' * 8)}"
+
+
 def check_decoding() -> str:
+    """Write and decode a test signal in three formats."""
     from model.inference.probe import probe_sound
 
     sound, suffixes = probe_sound(SAMPLE_RATE), ("wav", "flac", "mp3")
@@ -42,12 +66,14 @@ def check_decoding() -> str:
 
 
 def check_downloader() -> str:
+    """Import yt-dlp, without contacting any site."""
     import yt_dlp
 
     return f"yt-dlp {yt_dlp.version.__version__}; no site was contacted"
 
 
 def check_javascript() -> str:
+    """Run the JavaScript runtime that yt-dlp needs for YouTube."""
     advice = "YouTube needs it: pip install 'yt-dlp[default,deno]'"
     try:
         from deno import find_deno_bin
@@ -59,6 +85,7 @@ def check_javascript() -> str:
 
 
 def check_output(folder: Folder) -> str:
+    """Write, read and delete a small file in the output, and leave no new folder behind."""
     name = f".piano-corpus-check-{uuid.uuid4().hex}"
     absent = [] if folder.is_remote else [path for path in Path(folder.path(name)).parents if not path.exists()]
     folder.write(name, b"check")
@@ -72,18 +99,30 @@ def check_output(folder: Folder) -> str:
 def _check(argv: Sequence[str] | None) -> int:
     parser = command_line.Parser("check", __doc__)
     parser.add_argument("--config", metavar="YAML", help="The config of the run to be checked.")
+    parser.add_argument(
+        "--speed",
+        nargs="?",
+        const="",
+        metavar="AUDIO",
+        help="Also time each stage, name the bottleneck, and estimate the hours for 1,000 hours of audio. "
+        "Give a typical local recording, or a synthetic one is used.",
+    )
     parser.add_settings("as for transcribe", RunSettings, _NAMES)
     given, rest = parser.split(argv)
+    speed_audio = given.pop("speed")
     config = read_yaml(path) if (path := given.pop("config")) else {}
     settings = validated(RunSettings, {name: config[name] for name in _NAMES if name in config} | given)
     folder = Folder.at(settings.output, tuple(checked_beam_flags({}, rest, parser.spellings)))
+    load_model = functools.cache(lambda: _load_model(settings, folder))
     checks: dict[str, Callable[[], str]] = {
-        "model": lambda: check_model(settings, folder),
+        "model": lambda: _describe_model(load_model()),
         "decoding": check_decoding,
         "downloads": check_downloader,
         "JavaScript": check_javascript,
         "output": lambda: check_output(folder),
     }
+    if speed_audio is not None:
+        checks["speed"] = lambda: _check_speed(load_model(), speed_audio or None)
     status = command_line.FINISHED
     for name, check in checks.items():
         try:
@@ -95,6 +134,7 @@ def _check(argv: Sequence[str] | None) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `check` command, and return its exit status."""
     return command_line.exit_status(lambda: _check(argv))
 
 

@@ -84,7 +84,7 @@ class PipelinedBatcher(Batcher):
 
     def __init__(self, runner: NetworkRunner, frame_rate: float) -> None:
         super().__init__()
-        self._runner, self._frame_rate = runner, frame_rate
+        self._runner, self.frame_rate = runner, frame_rate
         # Enough to keep the runner busy while the caller writes a recording out.
         self._most_running = 2 if runner.concurrency == 1 else 4 * runner.concurrency
         self._filling: _Batch = []
@@ -171,7 +171,7 @@ class PipelinedBatcher(Batcher):
             job.rejected_peaks = opened.decoder.rejected_peaks()
             return
         try:
-            job.on_progress((segment.keep.stop - segment.keep.start) / self._frame_rate)
+            job.on_progress((segment.keep.stop - segment.keep.start) / self.frame_rate)
         except RecordingError as error:
             job.error = error
 

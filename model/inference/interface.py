@@ -45,13 +45,17 @@ class Transcriber(abc.ABC):
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
         """For many recordings. Each is decoded with the model's own settings, then with any others."""
 
-    def probe(self) -> Activations:
-        """Its outputs for a known sound. Raises `ModelFault` if it cannot run."""
+    def unadjusted_batcher(self) -> PipelinedBatcher:
+        """Return a batcher that neither corrects the tuning nor converts the offsets."""
         batcher = self.batcher()
         if isinstance(batcher, AdjustingBatcher):
             batcher = batcher.inner
         assert isinstance(batcher, PipelinedBatcher)
-        return self.runner.executor.submit(batcher.probe, self.sample_rate).result()
+        return batcher
+
+    def probe(self) -> Activations:
+        """Return the network's outputs for a test signal. Raises `ModelFault` if it cannot run."""
+        return self.runner.executor.submit(self.unadjusted_batcher().probe, self.sample_rate).result()
 
     def adjust(self, wanted: Adjustments) -> None:
         """Once, before it is used."""

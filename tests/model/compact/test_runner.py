@@ -1,0 +1,57 @@
+"""The compact network's faster forms, against the plain one."""
+
+import pytest
+import torch
+
+from model.checkpoints.catalogue import locate
+from model.checkpoints.weights import load_weights
+from model.compact.fast import with_cpu_kernels
+from model.compact.network import CompactNetwork
+from model.compact.padding import with_masked_lstms
+from model.kernels.compiler import vector_lanes
+from tests.support import piano
+
+needs_kernels = pytest.mark.skipif(not vector_lanes(), reason="needs an x86 CPU with AVX2")
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    return load_weights(locate("compact").path)[0]
+
+
+def clip(seconds, start=1):
+    return torch.from_numpy(piano(seconds, start)) * 10
+
+
+@needs_kernels
+@pytest.mark.parametrize("seconds", [0.02, 2.2])
+@torch.inference_mode()
+def test_the_kernels_give_the_plain_networks_outputs(shipped, seconds):
+    audio = torch.stack([clip(seconds), clip(seconds, 4)])
+    for network in (shipped, CompactNetwork(width=20).eval()):
+        fast = with_cpu_kernels(network)
+        assert fast.compiled_first_pass and not network.compiled_first_pass
+        torch.testing.assert_close(fast(audio), network(audio), atol=2e-4, rtol=0)
+
+
+@needs_kernels
+def test_the_plain_network_runs_where_the_kernels_cannot(shipped, monkeypatch, caplog):
+    def refuse(*arguments):
+        raise OSError("cannot allocate executable memory")
+
+    monkeypatch.setattr("model.kernels.convolution._compile", refuse)
+    assert with_cpu_kernels(shipped) is shipped
+    assert "cannot allocate executable memory" in caplog.text
+    monkeypatch.undo()
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "DEFAULT")
+    assert with_cpu_kernels(shipped) is shipped
+
+
+@torch.inference_mode()
+def test_padding_in_a_batch_changes_no_output(shipped):
+    clips = [clip(2), clip(0.2, 3), clip(1.2, 5)]
+    padded = torch.nn.utils.rnn.pad_sequence(clips, batch_first=True)
+    together = with_masked_lstms(shipped)(padded, torch.tensor([len(each) for each in clips]))
+    for row, audio in enumerate(clips):
+        for name, alone in shipped(audio[None]).items():
+            torch.testing.assert_close(together[name][row, : alone.shape[1]], alone[0], atol=2e-4, rtol=0)

@@ -1,0 +1,39 @@
+import re
+
+import pytest
+
+from pipelines.runners import speed_check
+from pipelines.runners.speed_check import StageTimes
+from tests.support import run_command
+
+HOST = {"decode and resample": 0.003, "decode notes": 0.001}
+
+
+@pytest.mark.parametrize(
+    ("times", "bottleneck", "hours", "cores"),
+    [
+        (StageTimes(HOST, 0.008, cores=2, uses_gpu=False), "the network. More cores", "10.0", None),
+        (StageTimes(HOST, 0.001, cores=2, uses_gpu=False), "above all in 'decode and resample'", "3.0", None),
+        (StageTimes(HOST, 0.005, cores=4, uses_gpu=True), "the network on the GPU", "5.0", 2),
+        (StageTimes(HOST, 0.0009, cores=3, uses_gpu=True), "above all in 'decode and resample'", "2.0", 6),
+        (StageTimes(HOST, 0.0009, cores=16, uses_gpu=True), "the thread", "1.0", 6),
+    ],
+)
+def test_estimates_worked_by_hand(times, bottleneck, hours, cores):
+    report = times.report()
+    assert bottleneck in times.bottleneck()
+    assert f"or {hours} hours for 1,000 hours" in report
+    assert re.findall(r"GPU busy: (\d+)", report) == ([str(cores)] if cores else [])
+
+
+def test_the_command_times_every_stage(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(speed_check, "_TEST_AUDIO_S", 8)
+    monkeypatch.setattr(speed_check, "_LEAST_NETWORK_S", 0)
+    flags = ("check", "--model", "compact", "--device", "cpu", "--output", tmp_path, "--speed")
+    assert run_command(*flags) == 0
+    printed = capsys.readouterr().out
+    stages = dict(re.findall(r"^ +([a-z ]+?) +(\d+\.\d\d)$", printed, re.MULTILINE))
+    assert len(stages) == 6 and float(stages["network"]) > 0
+    assert "Bottleneck: the network" in printed
+    assert run_command(*flags, tmp_path / "absent.mp3") == 2
+    assert "FAILED  speed: Cannot time" in capsys.readouterr().out
