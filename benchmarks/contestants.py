@@ -24,6 +24,7 @@ KEEP_MIDI_IN = "BENCHMARK_MIDI_FOLDER"
 
 
 def timed(work: Callable[[], object]) -> dict[str, float]:
+    """Run `work`, and return its elapsed `seconds` and the process's CPU seconds, `busy_s`."""
     clocks = {"seconds": time.perf_counter, "busy_s": time.process_time}
     before = {name: clock() for name, clock in clocks.items()}
     work()
@@ -31,11 +32,12 @@ def timed(work: Callable[[], object]) -> dict[str, float]:
 
 
 def recordings(folder: str) -> list[Path]:
+    """Return the media files in a folder."""
     return [Path(folder, name) for name in media_files(folder)]
 
 
 def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
-    """File to MIDI with the authors' package. Their own loader needs an old librosa, so ours decodes for them."""
+    """Time the authors' package from file to MIDI. Their loader needs an old librosa, so ours decodes for them."""
     from benchmarks import authors_package
 
     theirs = authors_package.load_transcriber(Path(checkpoint))
@@ -48,7 +50,7 @@ def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
 
 
 def transkun(folder: str, notes_file: str, scratch: Path) -> dict[str, float]:
-    """File to notes with Transkun's own code, on all cores. Our decoder reads for it."""
+    """Time Transkun's own code from file to notes, on all cores, with our decoder."""
     from benchmarks import transkun_package
     from model.checkpoints.catalogue import locate
     from model.transkun.transcriber import load_network
@@ -63,7 +65,7 @@ def transkun(folder: str, notes_file: str, scratch: Path) -> dict[str, float]:
 
 
 def bare(folder: str, name: str, scratch: Path) -> dict[str, float]:
-    """Decoded audio to notes, with nothing read, assessed or written."""
+    """Time the model alone, from decoded audio to notes, with nothing read, assessed or written."""
     import model
     from model.core.runtime import reuse_freed_memory
     from model.inference.batching import Job
@@ -137,7 +139,8 @@ def _replay_network() -> None:
     """From now on, run the network only on the first segment with each index."""
     from model.inference.runner import NetworkRunner
 
-    run, recorded = NetworkRunner.run, {}
+    run = NetworkRunner.run
+    recorded: dict[int, Any] = {}
 
     def replay(runner: NetworkRunner, segments: Any) -> Any:
         if new := [segment for segment in segments if segment.index not in recorded]:

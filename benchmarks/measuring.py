@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def example_audio(seconds: float) -> Array:
+    """Return the bundled examples, joined and repeated to `seconds`, as mono samples at 16 kHz."""
     pieces = [read_samples(path) for path in sorted((ROOT / "examples/audio").glob("*.mp3"))]
     return np.resize(np.concatenate(pieces), round(seconds * SAMPLE_RATE))
 
@@ -56,6 +57,7 @@ def run_python(arguments: Sequence[object], environment: dict[str, str]) -> dict
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """Print a Markdown table."""
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(row) + " |")
     print(flush=True)

@@ -18,6 +18,7 @@ _NAMES = ("note_f1", "note_offset_f1", "note_offset_velocity_f1")
 
 
 def main() -> None:
+    """Print the F1 of float32 and bfloat16 against the reference and against each other."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="a table in MAESTRO's columns")
     parser.add_argument("--pattern", default="*", help="only the pieces whose midi_filename matches")

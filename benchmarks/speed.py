@@ -27,6 +27,7 @@ Runs = dict[str, tuple[object, ...]]
 
 
 def main() -> None:
+    """Print the chosen comparisons."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="the length of the recording")
     parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
@@ -69,7 +70,7 @@ def main() -> None:
 
 
 def race(runs: Runs, seconds: float, count: int, scratch: Path) -> None:
-    """The first is the peer. Each round runs them all in turn, so that the machine's drift cancels."""
+    """Print each run's speed relative to the first. Rounds are interleaved, so that the machine's drift cancels."""
     if choose_dtype("bfloat16", torch.device("cpu")) != torch.bfloat16:
         runs = {name: run for name, run in runs.items() if "bfloat16" not in run}
     rounds = [
@@ -91,6 +92,7 @@ def race(runs: Runs, seconds: float, count: int, scratch: Path) -> None:
 
 
 def print_stages(costs: dict[str, dict[str, float]]) -> None:
+    """Print each model's `stage_costs` as a table."""
     rows = [
         [stage, *(f"{1000 * own[stage]:.2f} ({own[stage] / sum(own.values()):.1%})" for own in costs.values())]
         for stage in costs["compact"]

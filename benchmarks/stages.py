@@ -24,7 +24,7 @@ _RESULT = TypeVar("_RESULT")
 
 
 def stage_costs(path: Path, name: str) -> dict[str, float]:
-    """CPU seconds per audio second."""
+    """Return each stage's CPU seconds per audio second, for the file at `path` and the model `name`."""
     reuse_freed_memory()
     transcriber = model.load(name)
     assert isinstance(transcriber, NetworkTranscriber)

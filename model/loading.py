@@ -30,6 +30,10 @@ def load_located(
     decoding: Mapping[str, Any],
     adjustments: Mapping[str, Any] | None = None,
 ) -> Transcriber:
+    """Load a weights file onto a device. The arguments are those of `model.load`.
+
+    Raises `UsageError` for bad weights or settings, and `ModelFault` if the device gives wrong outputs.
+    """
     wanted, chosen_device = validated(Adjustments, adjustments or {}), choose_device(device)
     try:
         transcriber = _checked(located, chosen_device, choose_dtype(precision, chosen_device), decoding)
@@ -53,7 +57,7 @@ def load_located(
 def _checked(
     located: LocatedModel, device: torch.device, dtype: torch.dtype, decoding: Mapping[str, Any]
 ) -> Transcriber:
-    """On a GPU or in reduced precision, it must first give what float32 on the CPU gives."""
+    """Build the transcriber. On a GPU or in half precision, compare it with float32 on the CPU first."""
     if device.type == "cpu" and dtype == torch.float32:
         return _build(located, device, dtype, decoding)
     wanted = _build(located, torch.device("cpu"), torch.float32, decoding).probe()

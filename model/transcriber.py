@@ -42,6 +42,7 @@ class NetworkTranscriber(Transcriber):
             self.runner = NetworkRunner(network, device, dtype, _OTHER_SEGMENT_BYTES)
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
+        """Return a batcher, which decodes each recording with the model's own settings, then with any others."""
         geometry = replace(self.geometry, margin_frames=round(self.overlap_s * self.geometry.frame_rate / 2))
         return self.adjusted(
             SegmentBatcher(self.runner, geometry, [self.decoding, *other_decodings], self._stopped_within_s)
@@ -51,6 +52,7 @@ class NetworkTranscriber(Transcriber):
 def transcriber_for(
     network: nn.Module, spec: ModelSpec, device: torch.device, dtype: torch.dtype = torch.float32
 ) -> Transcriber:
+    """Return the transcriber for a network in eval mode. The paper's network is modified, so pass a copy to keep it."""
     if spec.network != "liang":
         return NetworkTranscriber(network, spec, device, dtype)
     from model.baselines.liang_transcriber import LiangNetwork, LiangTranscriber

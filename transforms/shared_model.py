@@ -23,6 +23,7 @@ _SECOND_OPINION_BATCH = 8
 
 
 def weights_from_bucket(location: str, flags: CloudFlags, sha256: str | None = None) -> Path:
+    """Return a cached local copy of the weights at a gs:// or s3:// `location`, checked against `sha256`."""
     folder, name = Folder.holding(location, flags)
     try:
         version = "" if sha256 else folder.state(name).version
@@ -33,7 +34,7 @@ def weights_from_bucket(location: str, flags: CloudFlags, sha256: str | None = N
 
 @dataclass(frozen=True)
 class SharedModel:
-    """What a worker needs to load the very model that the launcher chose."""
+    """What a worker needs to load exactly the model that the launcher chose."""
 
     name: str
     location: str
@@ -48,6 +49,7 @@ class SharedModel:
     second_opinion: bool = False
 
     def acquire(self) -> "Transcriber":
+        """Return this process's transcriber, loading it on first use."""
         transcriber: Transcriber = self.handle.acquire(self._load)
         return transcriber
 

@@ -24,7 +24,7 @@ from transforms.work.options import FetchOptions
 from transforms.work.task import Outcome, Task
 
 # If no recording is ready within this, the model runs its part-filled batch rather than idle.
-_PATIENCE_S = 0.05
+_PARTIAL_BATCH_AFTER_S = 0.05
 
 
 class TranscriptionStream:
@@ -38,11 +38,13 @@ class TranscriptionStream:
         self._in_model: dict[Job, Prepared] = {}
 
     def push(self, task: Task) -> Iterator[Outcome]:
+        """Start fetching a task, and yield any outcomes that are complete. Waits while the fetch queue is full."""
         self._preparing.append(self._threads.submit(self._prepare_if_needed, task))
         if len(self._preparing) > self._ahead:
             yield from self._start_next()
 
     def close(self) -> Iterator[Outcome]:
+        """Complete and yield all remaining outcomes."""
         while self._preparing:
             yield from self._start_next()
         yield from self._outcomes(self._batcher.flush())
@@ -52,7 +54,7 @@ class TranscriptionStream:
         return None if self._finished and self._finished.holds(task) else self._prepare(task)
 
     def _start_next(self) -> Iterator[Outcome]:
-        while not wait(self._preparing, _PATIENCE_S, FIRST_COMPLETED).done:
+        while not wait(self._preparing, _PARTIAL_BATCH_AFTER_S, FIRST_COMPLETED).done:
             yield from self._outcomes(self._batcher.advance())
         future = next(future for future in self._preparing if future.done())
         self._preparing.remove(future)
@@ -122,6 +124,7 @@ class TranscribeRecordings(beam.PTransform):
     finished: FinishedWork | None = None
 
     def expand(self, tasks: Any) -> Any:
+        """Return a PCollection with an outcome for each task that is not finished already."""
         return tasks | "Infer" >> beam.ParDo(
             _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings, self.finished)
         )

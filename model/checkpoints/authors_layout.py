@@ -31,6 +31,7 @@ _RENAMES = (
 
 
 def read_authors_checkpoint(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], ModelSpec]:
+    """Return a checkpoint's tensors under our names, and its spec. Raises `UsageError` if it is not one."""
     checkpoint = _unpickle_data(path)
     state = checkpoint.get("model", checkpoint) if isinstance(checkpoint, Mapping) else None
     if not isinstance(state, Mapping) or not state:

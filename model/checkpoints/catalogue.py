@@ -17,6 +17,8 @@ NAMES = ("auto", "compact", "paper", "transkun")
 
 @dataclass(frozen=True)
 class LocatedModel:
+    """A model's name, as a corpus records it, and its local weights file."""
+
     name: str
     path: Path
 

@@ -21,6 +21,7 @@ _HEADER_KEY = "piano_corpus"
 
 
 def build_network(spec: ModelSpec) -> nn.Module:
+    """Return the network that `spec` describes, with random weights."""
     try:
         if spec.network == "liang":
             from model.baselines.liang import LiangNetwork
@@ -32,12 +33,13 @@ def build_network(spec: ModelSpec) -> nn.Module:
 
 
 def save_weights(path: str | os.PathLike[str], network: nn.Module, spec: ModelSpec) -> None:
+    """Write a safetensors file atomically, with `spec` in its header."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in network.state_dict().items()}
     write_atomically(path, safetensors.torch.save(tensors, {_HEADER_KEY: spec.model_dump_json()}))
 
 
 def load_weights(path: str | os.PathLike[str]) -> tuple[nn.Module, ModelSpec]:
-    """The network on the CPU, ready for inference. Every tensor must be there and fit."""
+    """Return the network, on the CPU and in eval mode, and its spec. Raises `UsageError` if a tensor does not fit."""
     try:
         with open(path, "rb") as file:
             is_safetensors = file.read(9)[8:] == b"{"
@@ -46,7 +48,7 @@ def load_weights(path: str | os.PathLike[str]) -> tuple[nn.Module, ModelSpec]:
     tensors, spec = _read_safetensors(path) if is_safetensors else read_authors_checkpoint(path)
     with preserved_random_state():
         network = build_network(spec)
-    if problems := _misfits(tensors, network.state_dict()):
+    if problems := _mismatches(tensors, network.state_dict()):
         listed = "; ".join(problems[:3]) + (f"; and {len(problems) - 3} more" if len(problems) > 3 else "")
         raise UsageError(f"{path} does not fit the {spec.network} network: {listed}.")
     network.load_state_dict(tensors)
@@ -67,7 +69,7 @@ def _read_safetensors(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], 
     return tensors, validated(ModelSpec, header)
 
 
-def _misfits(found: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:
+def _mismatches(found: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:
     problems = [f"{name} is missing" for name in wanted if name not in found]
     for name, tensor in found.items():
         if name not in wanted:

@@ -28,7 +28,7 @@ CACHE_VARIABLE = "PIANO_CORPUS_CACHE"
 _AUTHORS_COPY = "~/piano_transcription_inference_data/note_F1=0.9677_pedal_F1=0.9186.pth"
 _TIMEOUT_S = 15
 _RETRIES, _FIRST_WAIT_S = 3, 1.0
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _USER_AGENT = "piano-corpus (downloading model weights)"
 
 
@@ -37,6 +37,7 @@ class WeightsUnavailable(UsageError):
 
 
 def paper_checkpoint() -> Path:
+    """Return the path of the authors' checkpoint: their package's copy, else the cached one, else a download."""
     authors_copy = Path(_AUTHORS_COPY).expanduser()
     if authors_copy.is_file() and file_sha256(authors_copy) == PAPER_SHA256:
         return authors_copy
@@ -50,11 +51,15 @@ def paper_checkpoint() -> Path:
 
 
 def download_weights(url: str, sha256: str | None = None) -> Path:
+    """Return the path of the cached copy of `url`, downloading it first if need be."""
     return cached_weights(url, sha256, lambda file: _download(url, file))
 
 
 def cached_weights(source: str, sha256: str | None, fetch: Callable[[IO[bytes]], object]) -> Path:
-    """The cached copy of `source`. Of several racing processes, one calls `fetch` and the others wait."""
+    """Return the path of the cached copy of `source`, which `fetch` writes to an open file if it is absent.
+
+    Of several concurrent processes, one fetches and the others wait. Raises `WeightsUnavailable`.
+    """
     folder = Path(os.environ.get(CACHE_VARIABLE) or user_cache_path("piano-corpus"))
     path = folder / f"{sha256 or text_digest(source)}.weights"
     try:
@@ -72,7 +77,7 @@ def cached_weights(source: str, sha256: str | None, fetch: Callable[[IO[bytes]],
 
 
 def _download(url: str, file: IO[bytes]) -> None:
-    """Goes on from where a broken connection stopped. A host that never answered is not waited for."""
+    """Resume after a broken connection. A host that has never answered is not retried."""
     version, failures, furthest, has_answered = "", 0, 0, False
     while True:
         try:
@@ -85,8 +90,8 @@ def _download(url: str, file: IO[bytes]) -> None:
         except (OSError, http.client.HTTPException) as error:
             status = getattr(error, "code", None)
             failures, furthest = 1 if file.tell() > furthest else failures + 1, max(furthest, file.tell())
-            is_passing = status in _PASSING_STATUSES if status else has_answered or _was_cut_off(error)
-            if not is_passing or failures > _RETRIES:
+            is_transient = status in _TRANSIENT_STATUSES if status else has_answered or _was_cut_off(error)
+            if not is_transient or failures > _RETRIES:
                 raise
         time.sleep(_FIRST_WAIT_S * 2 ** (failures - 1))
 

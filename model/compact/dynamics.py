@@ -1,10 +1,10 @@
-"""How hard a piano is played, which levelling the recording hides from the loudness of single notes."""
+"""Estimate a recording's overall dynamics, which level normalisation hides from the per-note velocities."""
 
 from torch import Tensor, nn
 
 
 class DynamicsHead(nn.Module):
-    """One logit for each segment, from the timbre and texture of its notes. It starts out at zero.
+    """One logit for each segment, from the timbre and texture of its notes. It is initialised to zero.
 
     The decoder averages it over a recording, and adds that to every velocity.
     """

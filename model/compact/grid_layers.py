@@ -22,6 +22,7 @@ class GridConv(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, grid: Tensor) -> Tensor:
+        """Map [batch, inputs, frames, rows] to [batch, outputs, frames, rows]."""
         kernel = self.weight.view(self.shape).permute(0, 3, 1, 2)
         is_plain_cpu = grid.device.type == "cpu" and not torch.is_autocast_enabled("cpu")
         if is_plain_cpu and grid.requires_grad and kernel.shape[3] == 1:
@@ -69,6 +70,7 @@ class StackShifted(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, grid: Tensor, shifts: tuple[int, ...]) -> Tensor:
+        """Map [batch, channels, frames, rows] to [batch, shifts x channels, frames, rows], padding with zeros."""
         ctx.shifts = shifts
         rows, below = grid.shape[3], -min(shifts)
         padded = functional.pad(grid.permute(0, 2, 3, 1), (0, 0, below, max(shifts)))
@@ -77,6 +79,7 @@ class StackShifted(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        """Return the gradient of the grid: each copy's gradient, shifted back and summed."""
         parts = gradients[0].permute(0, 2, 3, 1).chunk(len(ctx.shifts), dim=3)
         total, rows = parts[0].new_zeros(parts[0].shape), parts[0].shape[2]
         for shift, part in zip(ctx.shifts, parts, strict=True):

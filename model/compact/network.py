@@ -1,4 +1,4 @@
-"""The compact network: convolutions over a (time, semitone) grid that look along each note's harmonics."""
+"""The compact network: convolutions over a (time, semitone) grid, with taps at each note's harmonics."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from model.core.features import SemitoneSpectra
 
 # Semitones from a key to its own partials, and to the keys whose partials could be mistaken for it.
 _PARTIALS = (-12, -1, 1, 12, 19, 24, 28, 31, 34, 36)
-_RIVALS = (-28, -24, -19, -12, -2, -1, 1, 2, 12, 19)
+_CONFUSABLE_KEYS = (-28, -24, -19, -12, -2, -1, 1, 2, 12, 19)
 _REGISTERS = 8
 _CACHED_FRAMES = 56
 
@@ -33,6 +33,8 @@ class FirstPass(NamedTuple):
 
 
 class HarmonicBlock(nn.Module):
+    """Two residual convolutions: across the rows at `shifts` semitones, then across time."""
+
     def __init__(self, width: int, shifts: tuple[int, ...], dilation: int) -> None:
         super().__init__()
         self.shifts = shifts
@@ -43,9 +45,9 @@ class HarmonicBlock(nn.Module):
     def forward(self, grid: Tensor, is_valid: Tensor | None = None) -> Tensor:
         """Update a [batch, width, frames, rows] grid. `is_valid` is [batch, frames], and false on padding."""
         if grid.device.type == "cpu" and not torch.is_grad_enabled():
-            # The same sum in place, in pieces whose stacks stay in cache.
-            for piece in grid.split(_CACHED_FRAMES, dim=2):
-                piece.add_(self._from_related_keys(piece)).relu_()
+            # The same sum in place, in chunks whose stacks stay in cache.
+            for chunk in grid.split(_CACHED_FRAMES, dim=2):
+                chunk.add_(self._from_related_keys(chunk)).relu_()
         else:
             grid = self._from_related_keys(grid).add_(grid).relu_()
         return self.across_time(zero_padding_(grid, is_valid)).add_(grid).relu_()
@@ -66,7 +68,7 @@ class CompactNetwork(nn.Module):
     def __init__(
         self, width: int = 48, second_pass: bool = False, dynamics: bool = False, touch_stretch: float | None = None
     ) -> None:
-        """`dynamics` and `touch_stretch` each add a way to judge how hard a recording is played."""
+        """`dynamics` and `touch_stretch` each add an estimator of the recording's overall dynamics."""
         super().__init__()
         if (dynamics or touch_stretch) and not second_pass:
             raise ValueError("dynamics and touch_stretch need second_pass")
@@ -77,9 +79,9 @@ class CompactNetwork(nn.Module):
         self.row_bias = nn.Parameter(torch.zeros(1, 1, SemitoneSpectra.ROWS, width))
         self.blocks = nn.Sequential(
             HarmonicBlock(width, _PARTIALS, 1),
-            HarmonicBlock(width, _RIVALS, 2),
+            HarmonicBlock(width, _CONFUSABLE_KEYS, 2),
             HarmonicBlock(width, _PARTIALS, 4),
-            HarmonicBlock(width, _RIVALS, 1),
+            HarmonicBlock(width, _CONFUSABLE_KEYS, 1),
         )
         self.summarise = nn.Linear(_REGISTERS * width, 96)
         self.whole_piano = nn.LSTM(96, 64, batch_first=True, bidirectional=True)
@@ -114,7 +116,7 @@ class CompactNetwork(nn.Module):
         onset, offset, frame, velocity = note_logits.unbind(1)
         pedal, extras = self.pedal_head(context), {}
         if self.second_pass:
-            # The first pass has a loss of its own, since it alone chooses what the second looks at.
+            # The first pass has a loss of its own, since it alone selects the candidates.
             extras = {"draft_onset": onset} if self.training else {}
             spectra = spectra.permute(0, 2, 3, 1)
             onset, velocity, candidates = self.revise_notes.revise(spectra, grid, onset, velocity, is_valid)

@@ -1,6 +1,6 @@
-"""The compact network's second pass, which revises its first in the light of the notes that it found.
+"""The compact network's second pass, which refines onsets, velocities and the pedal from the first pass's outputs.
 
-Notes fill under 1% of the grid, so a layer costs far less on the likeliest of them than on every cell.
+Notes fill under 1% of the grid, so a layer costs far less on the highest onset peaks than on every cell.
 """
 
 from typing import NamedTuple
@@ -19,9 +19,9 @@ _LAYERS = 4
 # Attention reaches no further than half a training clip, so that longer segments look the same to it.
 _REACH_FRAMES = 100
 _WIDEST_INTERVAL = 40
-# Where each head starts to look: the intervals that it favours, and the frames over which it fades.
+# Each head's initial bias: the intervals that it favours, and the frames over which it fades.
 _HEADS = (((-28, -24, -19, -12), 3), ((12, 19, 24), 3), ((), 2), ((0,), 30), ((-2, -1, 1, 2), 10), ((), 40))
-# Biases on attention must move by several units, which is far for the rate that suits the weights.
+# Biases on attention must move by several units, which would take too long at the learning rate of the weights.
 _BIAS_SCALE = 4
 _REGISTERS = 4
 _FLOOR_BANDS = 33
@@ -29,7 +29,7 @@ _FLOOR_WIDTH = 2 * _FLOOR_BANDS * len(SemitoneSpectra.WINDOWS)
 
 
 class Candidates(NamedTuple):
-    """The peaks that the second pass looked at, each [batch, notes, ...]. `height` is the first pass's logit."""
+    """The onset peaks that the second pass refines, each [batch, notes, ...]. `height` is the first pass's logit."""
 
     frame: Tensor
     key: Tensor
@@ -38,11 +38,12 @@ class Candidates(NamedTuple):
 
     @property
     def cell(self) -> Tensor:
+        """Each candidate's index in a flattened [frames, 88] roll."""
         return self.frame * KEY_COUNT + self.key
 
 
 class Neighbourhood(nn.Module):
-    """The cells of a [batch, frames, rows, ...] grid at given distances from each candidate."""
+    """Gathers the cells of a [batch, frames, rows, channels] grid at fixed offsets from each candidate."""
 
     frames: Tensor
     rows: Tensor
@@ -54,14 +55,14 @@ class Neighbourhood(nn.Module):
         self.register_buffer("rows", torch.tensor(rows), persistent=False)
 
     def cells(self, grid: Tensor, frame: Tensor, key: Tensor) -> tuple[Tensor, Tensor]:
-        """Their flat positions, and whether each is on the grid."""
+        """Return the cells' flat indices, and whether each is on the grid, both [batch, notes, cells]."""
         at_frame, at_row = frame[..., None, None] + self.frames, key[..., None, None] + self.rows
         kept_frame, kept_row = at_frame.clamp(0, grid.shape[1] - 1), at_row.clamp(0, grid.shape[2] - 1)
         is_inside = (kept_frame == at_frame) & (kept_row == at_row)
         return (kept_frame * grid.shape[2] + kept_row).flatten(2), is_inside.flatten(2)
 
     def forward(self, grid: Tensor, frame: Tensor, key: Tensor) -> Tensor:
-        """Their channels side by side, with zeros off the grid."""
+        """Return [batch, notes, cells x channels], with zeros for cells off the grid."""
         cells, is_inside = self.cells(grid, frame, key)
         first_cells = torch.arange(len(grid), device=grid.device)[:, None, None] * grid.shape[1] * grid.shape[2]
         picked = grid.flatten(0, 2).index_select(0, (first_cells + cells).flatten())
@@ -69,7 +70,7 @@ class Neighbourhood(nn.Module):
 
 
 class NoteReviser(nn.Module):
-    """Attention among the highest onset peaks. It starts out changing nothing."""
+    """Self-attention among the highest onset peaks. Its output layer is initialised to zero."""
 
     def __init__(self, grid_width: int, spectrum_channels: int) -> None:
         super().__init__()
@@ -82,10 +83,13 @@ class NoteReviser(nn.Module):
         self.key_bias = nn.Parameter(torch.zeros(1, KEY_COUNT, _WIDTH))
         self.relations = RelationBias()
         self.layers = nn.ModuleList(AttentionLayer() for _ in range(_LAYERS))
-        self.head = nn.Sequential(nn.LayerNorm(_WIDTH), _silent_linear(_WIDTH, 2 * self.revised.size))
+        self.head = nn.Sequential(nn.LayerNorm(_WIDTH), _zero_linear(_WIDTH, 2 * self.revised.size))
 
     def forward(self, spectra: Tensor, grid: Tensor, onset: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """`spectra` and `grid` are [batch, frames, rows, channels]; the logits are [batch, frames, 88]."""
+        """Return refined onset and velocity logits, [batch, frames, 88].
+
+        `spectra` and `grid` are [batch, frames, rows, channels].
+        """
         return self.revise(spectra, grid, onset, velocity)[:2]
 
     def revise(
@@ -124,7 +128,7 @@ class NoteReviser(nn.Module):
 
 
 class RelationBias(nn.Module):
-    """How much each head heeds another note, by the interval and by the time between the two."""
+    """A learned attention bias for each head, by the pitch interval and the time between two notes."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -136,13 +140,13 @@ class RelationBias(nn.Module):
         self.by_delay = nn.Parameter(torch.stack(by_delay) / _BIAS_SCALE)
 
     def forward(self, frame: Tensor, key: Tensor) -> Tensor:
-        """[batch, heads, notes, notes]."""
+        """Return [batch, heads, notes, notes] from the candidates' frames and keys."""
         by_delay = functional.pad(self.by_delay * _BIAS_SCALE, (1, 1), value=-50)
         return _by_difference(self.by_interval * _BIAS_SCALE, key).add_(_by_difference(by_delay, frame)).transpose(0, 1)
 
 
 class AttentionLayer(nn.Module):
-    """torch's own encoder layer reads an additive mask as a boolean one during inference."""
+    """A pre-norm transformer layer. Torch's own reads an additive mask as a boolean one during inference."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -153,21 +157,22 @@ class AttentionLayer(nn.Module):
         )
 
     def forward(self, notes: Tensor, bias: Tensor) -> Tensor:
+        """Update [batch, notes, width], adding `bias` to the attention scores."""
         query, key, value = self.project(notes).unflatten(2, (3, len(_HEADS), -1)).permute(2, 0, 3, 1, 4)
-        heard = functional.scaled_dot_product_attention(query, key, value, bias.to(query.dtype))
-        notes = notes + self.merge(heard.transpose(1, 2).flatten(2))
+        attended = functional.scaled_dot_product_attention(query, key, value, bias.to(query.dtype))
+        notes = notes + self.merge(attended.transpose(1, 2).flatten(2))
         revised: Tensor = notes + self.feed_forward(notes)
         return revised
 
 
 class PedalReviser(nn.Module):
-    """Hears which notes start, sound and stop together, and what lies between them. It starts out changing nothing."""
+    """Refines the pedal from the note outputs and the level between partials. Its output layer starts at zero."""
 
     def __init__(self, grid_width: int, context_width: int) -> None:
         super().__init__()
         self.describe = nn.Linear(context_width + 2 * _REGISTERS * grid_width + 3 * KEY_COUNT + _FLOOR_WIDTH, 128)
         self.history = nn.LSTM(128, 64, num_layers=2, batch_first=True, bidirectional=True)
-        self.head = _silent_linear(256, 3)
+        self.head = _zero_linear(256, 3)
 
     def forward(
         self,
@@ -178,7 +183,7 @@ class PedalReviser(nn.Module):
         pedal: Tensor,
         is_valid: Tensor | None = None,
     ) -> Tensor:
-        """`rolls` are the onset, offset and frame logits side by side."""
+        """Return pedal logits, [batch, frames, 3]. `rolls` joins the onset, offset and frame logits."""
         sounding = rolls.detach().sigmoid()
         # Each register's keys, weighted once by whether they sound and once by whether they stop.
         weights = sounding[..., KEY_COUNT:].unflatten(2, (2, _REGISTERS, -1)).transpose(2, 3)
@@ -191,7 +196,7 @@ class PedalReviser(nn.Module):
 
 
 def _floor(spectra: Tensor, is_valid: Tensor | None) -> Tensor:
-    """The level between the partials, which open strings raise: against its own mean, and against the partials."""
+    """The level between the partials, which undamped strings raise, relative to its mean and to the partials."""
     bands = spectra.reshape(*spectra.shape[:2], _FLOOR_BANDS, -1, len(SemitoneSpectra.WINDOWS))
     floor = bands.amin(3)
     mean = floor.mean(1, keepdim=True)
@@ -201,7 +206,7 @@ def _floor(spectra: Tensor, is_valid: Tensor | None) -> Tensor:
     return torch.cat([floor - mean, bands.mean(3) - floor], dim=2).flatten(2)
 
 
-def _silent_linear(inputs: int, outputs: int) -> nn.Linear:
+def _zero_linear(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)

@@ -1,4 +1,4 @@
-"""What a device is, and why an NVIDIA card that is present cannot be used."""
+"""Describe a device, and explain why an NVIDIA card that is present cannot be used."""
 
 import contextlib
 import os
@@ -18,6 +18,7 @@ _OLDEST_DRIVERS = {"11": 450, "12": 525, "13": 580}
 
 
 def describe(device: torch.device) -> str:
+    """Name a device for a message, with the GPU's model or the CPU's thread count."""
     if device.type == "cpu":
         return f"the CPU (threads: {torch.get_num_threads()})"
     with contextlib.suppress(RuntimeError, AssertionError):
@@ -27,6 +28,7 @@ def describe(device: torch.device) -> str:
 
 
 def versions() -> str:
+    """Return the versions of torch, CUDA, the driver, Python and the system, for a message."""
     driver = nvidia_driver()
     built_for = f"built for CUDA {torch.version.cuda}" if torch.version.cuda else "built without CUDA"
     return (
@@ -36,6 +38,7 @@ def versions() -> str:
 
 
 def nvidia_driver() -> str | None:
+    """Return the NVIDIA driver's version, or None if there is none."""
     text = ""
     with contextlib.suppress(OSError, subprocess.SubprocessError):
         if _DRIVER_VERSION.exists():
@@ -48,7 +51,7 @@ def nvidia_driver() -> str | None:
 
 
 def why_no_cuda() -> str | None:
-    """None if there is no NVIDIA card either."""
+    """Return why CUDA is unavailable and what to do, or None if there is no NVIDIA card."""
     driver, cuda = nvidia_driver(), torch.version.cuda
     if not driver and not _has_nvidia_card():
         return None

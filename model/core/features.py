@@ -9,7 +9,10 @@ from formats.performance import LOWEST_PITCH, Array
 
 
 def power_spectrum(waveform: Tensor, window: Tensor, hop: int, pad_mode: str | None) -> Tensor:
-    """[batch, frames, bins]. Frames are centred by `pad_mode`; with None the caller has padded."""
+    """Return the STFT's power as [batch, frames, bins], for [batch, samples] and a hop in samples.
+
+    Frames are centred by padding with `pad_mode`. With None, the caller has padded.
+    """
     if pad_mode:
         waveform = nn.functional.pad(waveform, (len(window) // 2,) * 2, mode=pad_mode)
     spectrum = torch.fft.rfft(waveform.unfold(-1, len(window), hop) * window)
@@ -17,13 +20,13 @@ def power_spectrum(waveform: Tensor, window: Tensor, hop: int, pad_mode: str | N
 
 
 def triangular_filters(centres_hz: Array, widths_hz: Array, fft_size: int) -> Tensor:
-    """[bins, filters]. Where the FFT is coarser than the filters, triangles one bin wide interpolate."""
+    """Return a [bins, filters] matrix for 16 kHz audio. No triangle is narrower than one FFT bin."""
     distance = np.abs(np.fft.rfftfreq(fft_size, 1 / SAMPLE_RATE)[:, None] - centres_hz)
     return torch.from_numpy(np.maximum(0, 1 - distance / np.maximum(widths_hz, SAMPLE_RATE / fft_size))).float()
 
 
 class FilterBank(nn.Module):
-    """The product with [bins, filters], a band at a time, since each filter is zero nearly everywhere."""
+    """Multiplies by a [bins, filters] matrix a band at a time, since each filter is zero nearly everywhere."""
 
     _FILTERS_PER_BAND = 48
 
@@ -36,10 +39,13 @@ class FilterBank(nn.Module):
             self.register_buffer(f"band_{index}", band[self._bins[-1]].contiguous(), persistent=False)
 
     def forward(self, power: Tensor) -> Tensor:
+        """Map [..., bins] to [..., filters]."""
         return torch.cat([power[..., bins] @ band for bins, band in zip(self._bins, self.buffers(), strict=True)], -1)
 
 
 class LogMel(nn.Module):
+    """The paper's log-mel spectrogram: 229 bands, 100 frames a second."""
+
     HOP = 160
     WINDOW = 2048
     BINS = 229
@@ -56,7 +62,7 @@ class LogMel(nn.Module):
         self.register_buffer("filters", torch.from_numpy(filters.T.copy()), persistent=False)
 
     def forward(self, waveform: Tensor, pad_mode: str | None = "reflect") -> Tensor:
-        """[batch, frames, 229] in decibels."""
+        """Map [batch, samples] at 16 kHz to [batch, frames, 229] in decibels."""
         with torch.autocast(waveform.device.type, enabled=False):
             power = power_spectrum(waveform, self.window, self.HOP, pad_mode) @ self.filters
             return 10 * torch.log10(power.clamp(min=1e-10))
@@ -81,7 +87,7 @@ class SemitoneSpectra(nn.Module):
         self.banks = nn.ModuleList(FilterBank(triangular_filters(centres, widths, size)) for size in self.WINDOWS)
 
     def forward(self, waveform: Tensor) -> Tensor:
-        """[batch, 9, frames, 99] in channels-last memory, for audio scaled to unit RMS."""
+        """Map [batch, samples] at 16 kHz and unit RMS to channels-last [batch, 9, frames, 99]."""
         with torch.autocast(waveform.device.type, enabled=False):
             spectra = [
                 bank(power_spectrum(waveform, self.get_buffer(f"window_{size}"), self.HOP, "constant"))

@@ -29,6 +29,7 @@ _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def choose_device(wanted: Device) -> torch.device:
+    """Return the device. `auto` prefers CUDA, then MPS. Raises `UsageError` if a named one is unavailable."""
     if os.path.exists(_DATAFLOW_DRIVER):
         ctypes.CDLL(_DATAFLOW_DRIVER, ctypes.RTLD_GLOBAL)
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
@@ -44,7 +45,7 @@ def choose_device(wanted: Device) -> torch.device:
 
 
 def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
-    """Emulated half precision is many times slower than float32, so it is used only where the hardware has it."""
+    """Return the dtype for `wanted`, or float32 with a warning where the device would have to emulate it."""
     if wanted == "float32":
         return torch.float32
     if device.type == "cpu":
@@ -63,7 +64,10 @@ def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
 
 @functools.cache
 def core_pool(cores: int, purpose: str = "core") -> ThreadPoolExecutor:
-    """One single-threaded torch for each core. Whole tasks scale better than torch's splitting of small operations."""
+    """Return the shared pool of `cores` threads for `purpose`, each running single-threaded torch.
+
+    Whole tasks scale better than torch's own splitting of small operations.
+    """
     started = threading.Barrier(cores + 1)
 
     def start() -> None:
@@ -88,13 +92,13 @@ def preserved_random_state() -> contextlib.AbstractContextManager[None]:
 
 
 def core_count() -> int:
-    """Torch's own choice, which follows `OMP_NUM_THREADS`."""
+    """Return torch's thread count, which follows `OMP_NUM_THREADS`."""
     with _changing_threads:
         return torch.get_num_threads()
 
 
 def on_one_core(work: Callable[[], _RESULT]) -> _RESULT:
-    """Run a little tensor work beside the model, without starting a team of threads that would fight it."""
+    """Return `work()`, run with single-threaded torch so that its threads do not compete with the model's."""
     return core_pool(core_count(), "aside").submit(work).result()
 
 
@@ -126,7 +130,7 @@ def reuse_freed_memory() -> None:
 
 
 def release_freed_memory() -> None:
-    """After loading, whose copies of the weights would otherwise stay in a heap that inference does not use."""
+    """Return freed memory to the system. Loading leaves copies of the weights in a heap that inference never uses."""
     gc.collect()
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,4 +1,4 @@
-"""All that describes a model apart from its tensors. Nothing here imports torch."""
+"""A model's description and settings, apart from its tensors. Nothing here imports torch."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
@@ -17,10 +17,10 @@ LevelRule = Literal["rms", "tone"]
 
 
 class DecodingSettings(Settings):
-    """The defaults are those that the paper's authors ship."""
+    """How outputs become notes and pedal presses. The defaults are those that the paper's authors ship."""
 
     method: Literal["regression", "likeliest", "onsets_and_frames", "frames"] = "regression"
-    """The paper's decoder; that with the likeliest ends and pedalling; or a baseline's, in whole frames."""
+    """regression is the paper's decoder; likeliest improves its offsets and pedal; the others are its baselines."""
     onset_threshold: Threshold = 0.3
     """An onset peak above this starts a note."""
     offset_threshold: Threshold = 0.3
@@ -30,7 +30,7 @@ class DecodingSettings(Settings):
     pedal_offset_threshold: Threshold = 0.2
     """A peak above this lifts the pedal."""
     pedal_frame_threshold: Threshold = 0.5
-    """The pedal is down from this up."""
+    """The pedal is down where its frame output is at least this."""
     pedal_onset_threshold: Threshold | None = None
     """If set, a peak of the pedal-onset output refines the time of the press nearest to it."""
     shortest_pedal_s: NonNegativeFloat = 0.0
@@ -42,6 +42,7 @@ class DecodingSettings(Settings):
 
     @property
     def refines_times(self) -> bool:
+        """Whether events are placed between frames."""
         return self.method in ("regression", "likeliest")
 
 
@@ -51,14 +52,14 @@ class Adjustments(Settings):
     overlap_s: NonNegativeFloat | None = None
     """Seconds that neighbouring segments share. Less is faster. The models' own: paper 5, compact 1, transkun 8."""
     offsets: Offsets | None = None
-    """Whether a note ends when its sound stops or when its key is released. Only transkun hears releases."""
+    """Whether a note ends when its sound stops or when its key is released. Only transkun predicts releases."""
     correct_tuning: bool | None = None
-    """Bring each recording to A = 440 Hz before the model hears it."""
+    """Bring each recording to A = 440 Hz before transcribing it."""
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """How a network wants its audio: 10 s segments, of which each inner edge is dropped."""
+    """How audio is cut for a network: 10 s segments, with `margin_frames` dropped at each inner edge."""
 
     frame_rate: int
     margin_frames: int
@@ -74,7 +75,7 @@ GEOMETRIES = {
 
 
 class ModelSpec(Settings):
-    """Stored in the header of a weights file."""
+    """A network's type, options and default settings, stored in the header of its weights file."""
 
     format_version: int = WEIGHTS_FORMAT_VERSION
     network: Literal["compact", "paper", "liang"]
@@ -83,7 +84,7 @@ class ModelSpec(Settings):
     trained_steps: NonNegativeInt | None = None
     """Unknown for the authors' layouts."""
     level_rule: LevelRule = "rms"
-    """What the network was taught to take as unit level: the whole recording, or only where notes sound."""
+    """How the input is normalised: by the RMS of the whole recording, or of the frames in which notes sound."""
     correct_tuning: bool = False
     """Whether recordings are brought to A = 440 Hz unless the user says otherwise."""
     stopped_within_s: NonNegativeFloat = 0
@@ -91,5 +92,6 @@ class ModelSpec(Settings):
 
     @property
     def geometry(self) -> Geometry:
+        """How audio is cut and normalised for this network."""
         # Liang's networks learn from clips like the paper's, and cut their own segments.
         return replace(GEOMETRIES["paper" if self.network == "liang" else self.network], level_rule=self.level_rule)

@@ -1,6 +1,6 @@
 """The likeliest end of each note, read from the frame and offset outputs as one distribution over time.
 
-The paper's decoder stops at the first frame below a threshold. A network that hesitates between two ends then gives
+The paper's decoder stops at the first frame below a threshold. When two ends are about equally likely, that gives
 a time between them, at which nothing happened.
 """
 
@@ -8,29 +8,36 @@ import numpy as np
 
 from formats.performance import Array
 
-# Cells with less than this to say are left out, which keeps the events sparse.
+# Cells below both of these are left out, which keeps the events sparse.
 _LEAST_FALL = 0.02
 _LEAST_OFFSET = 0.04
 # The offset output spreads this far around an end, such as that of a note which a new strike cuts off.
 SPREAD_FRAMES = 2
 _NEAR_S = 0.05
-# The longer a note, the less exactly its end is heard.
+# The longer a note, the less exact its offset.
 _NEAR_SHARE = 0.15
 
 
-def telling_cells(frame_roll: Array, offset_roll: Array) -> tuple[Array, ...]:
-    """Frame, key, the frame output then and a frame later, and the offset output, wherever a note may be ending."""
+def offset_candidates(frame_roll: Array, offset_roll: Array) -> tuple[Array, ...]:
+    """Return the cells of two [frames, 88] rolls at which a note may be ending.
+
+    The five arrays are the frame, the key, the frame output then and a frame later, and the offset output.
+    """
     after = np.concatenate([frame_roll[1:], frame_roll[-1:]])
-    is_telling = (frame_roll - after > _LEAST_FALL) | (offset_roll > _LEAST_OFFSET)
-    frame, key = np.divmod(np.flatnonzero(is_telling), frame_roll.shape[1])
+    is_candidate = (frame_roll - after > _LEAST_FALL) | (offset_roll > _LEAST_OFFSET)
+    frame, key = np.divmod(np.flatnonzero(is_candidate), frame_roll.shape[1])
     return frame, key, frame_roll[frame, key], after[frame, key], offset_roll[frame, key]
+
+
+telling_cells = offset_candidates
+"""Its name in version 0.1."""
 
 
 def likeliest_ends(onset: Array, latest: Array, cells: Array, frame_rate: int) -> Array:
     """For each note, the position of a cell, or `latest` if it more likely sounds until then.
 
     Positions are sorted frame numbers, in which the keys lie far apart. `cells` holds the position, and the three
-    outputs of `telling_cells`.
+    outputs of `offset_candidates`.
     """
     note = np.searchsorted(onset, cells[0]) - 1
     is_inside = cells[0] < np.append(latest, -np.inf)[note]

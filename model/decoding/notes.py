@@ -10,7 +10,7 @@ import numpy as np
 
 from formats.performance import LOWEST_PITCH, Array, Notes
 from model.core.spec import DecodingSettings
-from model.decoding.ends import SPREAD_FRAMES, likeliest_ends, telling_cells
+from model.decoding.ends import SPREAD_FRAMES, likeliest_ends, offset_candidates
 from model.decoding.peaks import OFFSET_REACH, ONSET_REACH, find_peaks, next_after, shift_at
 
 VELOCITY_SCALE = 128
@@ -23,6 +23,8 @@ _KEY_STRIDE = 1 << 40
 
 
 class NoteDecoder:
+    """Decodes one recording's notes from blocks of activations, given at `frame_rate` frames a second."""
+
     def __init__(self, settings: DecodingSettings, frame_rate: int) -> None:
         self._settings, self._frame_rate = settings, frame_rate
         self._held: dict[str, Array] = {}
@@ -40,6 +42,7 @@ class NoteDecoder:
             self._scan(self._held_from + len(self._held["frame"]) - OFFSET_REACH)
 
     def finish(self, duration_s: float) -> Notes:
+        """Return the notes, with times in seconds and none beyond `duration_s`."""
         if not self._held:
             return Notes.of()
         self._scan(self._held_from + len(self._held["frame"]))
@@ -52,7 +55,7 @@ class NoteDecoder:
         return Notes.of(onset, offset, key + LOWEST_PITCH, np.clip(velocity * VELOCITY_SCALE, 1, 127), height)
 
     def rejected_peaks(self) -> Array:
-        """After `finish`: the heights of onset peaks that were too faint to be notes."""
+        """After `finish`, return the heights of the onset peaks that were below the threshold."""
         return self._sorted("onsets")[2, ~self._is_note()] if self._held else np.zeros(0)
 
     def _is_note(self) -> Array:
@@ -85,7 +88,7 @@ class NoteDecoder:
             peaks = find_peaks(rolls["offset"], settings.offset_threshold, OFFSET_REACH)
             record("offsets", peaks.frame, peaks.column, peaks.shift)
             if settings.method == "likeliest":
-                record("telling_cells", *telling_cells(rolls["frame"], rolls["offset"]))
+                record("offset_candidates", *offset_candidates(rolls["frame"], rolls["offset"]))
 
         keep_from = max(self._held_from, stop - OFFSET_REACH)
         self._held = {name: roll[keep_from - self._held_from :].copy() for name, roll in rolls.items()}
@@ -106,9 +109,9 @@ class NoteDecoder:
         limit = np.minimum(limit, (onset // _KEY_STRIDE + 0.5) * _KEY_STRIDE)
         restrike, restrike_shift = np.append(onset[1:], np.inf), np.append(onset_shift[1:], 0)
 
-        if self._events["telling_cells"] and len(onset):
+        if self._events["offset_candidates"] and len(onset):
             latest = np.minimum(np.minimum(restrike, limit), silence + SPREAD_FRAMES + 1)
-            end = likeliest_ends(onset, latest, self._sorted("telling_cells"), self._frame_rate)
+            end = likeliest_ends(onset, latest, self._sorted("offset_candidates"), self._frame_rate)
             peak = next_after(offsets, np.maximum(onset, end - SPREAD_FRAMES - 1))
             is_near = (end < latest) & (peak < latest) & (peak <= end + SPREAD_FRAMES)
             stop = end = np.minimum(np.where(is_near, peak, end), silence)

@@ -12,6 +12,8 @@ OFFSET_REACH = 4
 
 @dataclass(frozen=True)
 class Peaks:
+    """The peaks of a roll, as parallel arrays."""
+
     frame: Array
     column: Array
     shift: Array

@@ -11,21 +11,24 @@ from formats.performance import Array
 from model.core.spec import DecodingSettings
 from model.decoding.peaks import ONSET_REACH, find_peaks, next_after, shift_at
 
-# Neighbouring frames err together, so a second of them counts as only this many opinions.
-_OPINIONS_PER_S = 3
-# A press is heard less sharply than a lift, and its output often has two tops.
+# Neighbouring frames' errors are correlated, so a second of them counts as only this many observations.
+_INDEPENDENT_FRAMES_PER_S = 3
+# The press output is broader than the lift output, and often has two peaks.
 _PRESS_BLUR_S = 0.02
 _FLOOR = 1e-4
 _COST_OFF_PEAK = 0.5
 
 
 def likeliest_presses(rolls: Mapping[str, Array], settings: DecodingSettings, frame_rate: int) -> tuple[Array, ...]:
-    """The first frame of each press and the frame of its lift, then the same two between frames."""
+    """Return each press's first frame and its lift's frame, then both as fractional frames.
+
+    `rolls` holds the three pedal outputs, each [frames, 1].
+    """
     assert settings.pedal_onset_threshold
     down = _logit(np.clip(rolls["pedal_frame"][:, 0], _FLOOR, 1 - _FLOOR)) - _logit(settings.pedal_frame_threshold)
     blurred = _gaussian_blur(rolls["pedal_onset"], _PRESS_BLUR_S * frame_rate)
     start, end = _best_path(
-        down * _OPINIONS_PER_S / frame_rate,
+        down * _INDEPENDENT_FRAMES_PER_S / frame_rate,
         _evidence(blurred, settings.pedal_onset_threshold),
         _evidence(rolls["pedal_offset"], settings.pedal_offset_threshold),
     )
@@ -49,7 +52,7 @@ def _gaussian_blur(roll: Array, sigma_frames: float) -> Array:
 
 
 def _evidence(roll: Array, threshold: float) -> Array:
-    """The log-odds of an event at each frame. Only a peak can speak for one."""
+    """The log-odds of an event at each frame, which are positive only at a peak."""
     odds = np.log((roll[:, 0] + _FLOOR) / threshold)
     peaks = find_peaks(roll, _FLOOR, ONSET_REACH).frame
     evidence: Array = np.minimum(odds, 0) - _COST_OFF_PEAK
@@ -58,7 +61,7 @@ def _evidence(roll: Array, threshold: float) -> Array:
 
 
 def _refined(frames: Array, roll: Array) -> Array:
-    """Each moves to a peak that is at most a frame away."""
+    """Move each frame to a peak that is at most one frame away, if there is one."""
     peaks = find_peaks(roll, _FLOOR, ONSET_REACH)
     near = next_after(peaks.frame, frames - 2)
     return np.where(near <= frames + 1, near + shift_at(peaks.frame, peaks.shift, near), frames)
@@ -66,7 +69,7 @@ def _refined(frames: Array, roll: Array) -> Array:
 
 def _best_path(down: Array, press: Array, lift: Array) -> tuple[Array, Array]:
     """Viterbi's algorithm over two states. Of their two scores, only the lead of `down` over `up` matters."""
-    # A recording may begin with the pedal down, and no press to hear.
+    # A recording may begin with the pedal down, and so with no press.
     lead, steps = 0.0, []
     for held, pressed, lifted in zip(down.tolist(), press.tolist(), lift.tolist(), strict=True):
         steps.append((lead + lifted > 0, pressed > lead))

@@ -16,18 +16,20 @@ _ONSET_PEAK_REACH_S = 0.1
 
 
 class PedalDecoder:
-    """Keeps its rolls whole: one column each comes to about 4 MB an hour."""
+    """Decodes one recording's pedal presses. It keeps the three pedal rolls whole, at about 4 MB an hour."""
 
     def __init__(self, settings: DecodingSettings, frame_rate: int) -> None:
         self._settings, self._frame_rate = settings, frame_rate
         self._blocks: dict[str, list[Array]] = defaultdict(list)
 
     def feed(self, activations: Mapping[str, Array]) -> None:
+        """Take the next [frames, 1] block of each pedal output."""
         for name, block in activations.items():
             if name.startswith("pedal_"):
                 self._blocks[name].append(block.copy())
 
     def finish(self, duration_s: float) -> Pedals:
+        """Return the presses, with times in seconds and none beyond `duration_s`."""
         if not self._blocks:
             return Pedals.of()
         settings = self._settings

@@ -1,4 +1,4 @@
-"""What is done around any model: correcting the tuning before it, and changing the ends of notes after it."""
+"""Steps around any model: tuning correction before it, and conversion of note offsets after it."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -8,6 +8,8 @@ from model.inference.tuning import retuned
 
 
 class AdjustingBatcher(Batcher):
+    """Wraps a batcher: resamples each recording to A = 440 Hz, restores its times, and applies `convert`."""
+
     def __init__(
         self, inner: Batcher, corrects_tuning: bool, convert: Callable[[Performance], Performance] | None
     ) -> None:
@@ -17,24 +19,27 @@ class AdjustingBatcher(Batcher):
         inner.on_batch = lambda fill, seconds: self.on_batch(fill, seconds)
 
     def add(self, job: Job) -> Iterator[Job]:
+        """Take a job, and yield any that are complete."""
         waveform, scale = retuned(job.waveform) if self._corrects_tuning else (job.waveform, 1.0)
 
         def on_progress(seconds: float) -> None:
-            job.inference_s = stand_in.inference_s
+            job.inference_s = inner_job.inference_s
             job.on_progress(seconds * scale)
 
-        stand_in = Job(waveform, on_progress)
-        self._originals[stand_in] = job, scale
-        return self._finished(self.inner.add(stand_in))
+        inner_job = Job(waveform, on_progress)
+        self._originals[inner_job] = job, scale
+        return self._finished(self.inner.add(inner_job))
 
     def advance(self) -> Iterator[Job]:
+        """Yield the jobs that are complete, without waiting."""
         return self._finished(self.inner.advance())
 
     def flush(self) -> Iterator[Job]:
+        """Complete and yield all remaining jobs."""
         return self._finished(self.inner.flush())
 
-    def _finished(self, stand_ins: Iterable[Job]) -> Iterator[Job]:
-        for done in stand_ins:
+    def _finished(self, inner_jobs: Iterable[Job]) -> Iterator[Job]:
+        for done in inner_jobs:
             job, scale = self._originals.pop(done)
             if done.waveform is not job.waveform:
                 done.waveform.close()

@@ -25,11 +25,11 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Job:
-    """One recording on its way through a model. It comes back with `performances` or with `error`."""
+    """One recording to transcribe. A batcher fills in either `performances` or `error`."""
 
     waveform: Waveform
     on_progress: Callable[[float], None] = lambda seconds: None
-    """Told each stretch of audio that is done. It may raise `RecordingError` to give the recording up."""
+    """Called with the seconds that each segment but the last covers. It may raise `RecordingError` to fail the job."""
     performances: list[Performance] = field(default_factory=list)
     """One for each decoding that was asked for."""
     rejected_peaks: Array | None = None
@@ -39,7 +39,7 @@ class Job:
 
 
 class Batcher(abc.ABC):
-    """Jobs come back in the order they were added."""
+    """Transcribes many recordings in shared batches. Jobs come back in the order they were added."""
 
     def __init__(self) -> None:
         self.on_batch: Callable[[float, float], None] = lambda fill, seconds: None
@@ -49,24 +49,27 @@ class Batcher(abc.ABC):
         """Take a job, and yield any that are complete."""
 
     def advance(self) -> Iterator[Job]:
-        """With nothing to add for now: keep the device busy, and yield what is complete without waiting."""
+        """Yield the jobs that are complete, without waiting. If the device is idle, start a partial batch."""
         return iter(())
 
     def flush(self) -> Iterator[Job]:
-        """Complete and yield all the rest."""
+        """Complete and yield all remaining jobs."""
         return iter(())
 
 
 class StreamDecoder(abc.ABC):
-    """One recording's activations, in order, to its performances."""
+    """Decodes one recording from its segments' activations."""
 
     @abc.abstractmethod
-    def feed(self, activations: Activations) -> None: ...
+    def feed(self, activations: Activations) -> None:
+        """Take the next segment's activations."""
 
     @abc.abstractmethod
-    def finish(self, duration_s: float) -> list[Performance]: ...
+    def finish(self, duration_s: float) -> list[Performance]:
+        """Return a performance for each decoding, for a recording of `duration_s` seconds."""
 
     def rejected_peaks(self) -> Array | None:
+        """Return the heights of the onset peaks that were below the threshold, if the model has any."""
         return None
 
 
@@ -80,7 +83,7 @@ _Batch = list[tuple[_OpenJob, Segment]]
 
 
 class PipelinedBatcher(Batcher):
-    """The runner works in other threads, on later batches, while this one decodes the earlier ones."""
+    """Runs the network on later batches in other threads, while the calling thread decodes earlier ones."""
 
     def __init__(self, runner: NetworkRunner, frame_rate: float) -> None:
         super().__init__()
@@ -91,12 +94,15 @@ class PipelinedBatcher(Batcher):
         self._running: deque[tuple[_Batch, Future[tuple[list[Activations | Exception], float]]]] = deque()
 
     @abc.abstractmethod
-    def segments(self, waveform: Waveform) -> Iterator[Segment]: ...
+    def segments(self, waveform: Waveform) -> Iterator[Segment]:
+        """Yield a recording's segments in order."""
 
     @abc.abstractmethod
-    def decoder(self) -> StreamDecoder: ...
+    def decoder(self) -> StreamDecoder:
+        """Return a new decoder for one recording."""
 
     def add(self, job: Job) -> Iterator[Job]:
+        """Queue a job's segments, and yield any jobs that are complete. Waits while the queue is full."""
         opened = _OpenJob(job, self.decoder())
         for segment in self.segments(job.waveform):
             if job.error and not segment.is_last:
@@ -108,12 +114,14 @@ class PipelinedBatcher(Batcher):
                 yield from self._collect()
 
     def advance(self) -> Iterator[Job]:
+        """Yield the jobs that are complete, without waiting. If the device is idle, start a partial batch."""
         while self._running and self._running[0][1].done():
             yield from self._collect()
         if self._filling and not self._running:
             self._submit()
 
     def flush(self) -> Iterator[Job]:
+        """Complete and yield all remaining jobs."""
         if self._filling:
             self._submit()
         while self._running:
@@ -128,7 +136,7 @@ class PipelinedBatcher(Batcher):
         return self._run(batch), time.perf_counter() - started
 
     def _run(self, batch: _Batch, may_repeat: bool = True) -> list[Activations | Exception]:
-        """A recording is blamed only if it fails twice by itself, with a model that works in between."""
+        """A recording fails only if it fails twice alone, and the model passes a test signal in between."""
         try:
             return list(self._runner.run([segment for _, segment in batch]))
         except Exception as error:
@@ -143,7 +151,7 @@ class PipelinedBatcher(Batcher):
         return self._run(batch, may_repeat=False)
 
     def probe(self, rate: int) -> Activations:
-        """The outputs for a known sound. Raises `ModelFault` if there are none."""
+        """Return the outputs for a test signal at `rate` Hz. Raises `ModelFault` if the model cannot run."""
         try:
             return self._runner.run([next(self.segments(probe_sound(rate)))])[0]
         except Exception as error:
@@ -177,7 +185,7 @@ class PipelinedBatcher(Batcher):
 
 
 class SegmentBatcher(PipelinedBatcher):
-    """For networks whose outputs are rolls of frames."""
+    """A batcher for networks whose outputs are piano rolls."""
 
     def __init__(
         self,
@@ -190,9 +198,11 @@ class SegmentBatcher(PipelinedBatcher):
         self._geometry, self._decodings, self._stopped_within_s = geometry, decodings, stopped_within_s
 
     def segments(self, waveform: Waveform) -> Iterator[Segment]:
+        """Yield a recording's 10 s segments in order."""
         return split(waveform, self._geometry)
 
     def decoder(self) -> StreamDecoder:
+        """Return a new decoder of notes and pedal presses, for each of the decoding settings."""
         return _RollDecoder(self._decodings, self._geometry.frame_rate, self._stopped_within_s)
 
 

@@ -1,4 +1,4 @@
-"""The one interface that every model has."""
+"""The interface that every model has."""
 
 import abc
 import os
@@ -23,6 +23,8 @@ from model.releases.inference import CONVERSIONS
 
 
 class Transcriber(abc.ABC):
+    """A loaded model. Call `transcribe` for one recording, or `batcher` for many."""
+
     sample_rate = SAMPLE_RATE
     offsets: Offsets = "sounding"
     overlap_s = 0.0
@@ -43,7 +45,7 @@ class Transcriber(abc.ABC):
 
     @abc.abstractmethod
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
-        """For many recordings. Each is decoded with the model's own settings, then with any others."""
+        """Return a batcher, which decodes each recording with the model's own settings, then with any others."""
 
     def unadjusted_batcher(self) -> PipelinedBatcher:
         """Return a batcher that neither corrects the tuning nor converts the offsets."""
@@ -58,7 +60,7 @@ class Transcriber(abc.ABC):
         return self.runner.executor.submit(self.unadjusted_batcher().probe, self.sample_rate).result()
 
     def adjust(self, wanted: Adjustments) -> None:
-        """Once, before it is used."""
+        """Apply the overlap, offset convention and tuning correction. Call it once, before transcribing."""
         if (wanted.overlap_s or 0) > self.longest_overlap_s:
             raise UsageError(
                 f"overlap_s is {wanted.overlap_s:g}, but this model takes at most {self.longest_overlap_s:g}."
@@ -70,6 +72,7 @@ class Transcriber(abc.ABC):
             self.convert_offsets = CONVERSIONS[self.offsets]
 
     def adjusted(self, batcher: Batcher) -> Batcher:
+        """Wrap `batcher` in the tuning correction and offset conversion, if either is on."""
         if not (self.correct_tuning or self.convert_offsets):
             return batcher
         return AdjustingBatcher(batcher, self.correct_tuning, self.convert_offsets)

@@ -1,4 +1,4 @@
-"""The level at which a recording is handed to a network that wants its input levelled."""
+"""Measure a recording's level, by which its samples are divided for a network that needs normalised input."""
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _GATE = 10 ** (-25 / 10)
 
 
 def level_of(waveform: Waveform, rule: LevelRule) -> float:
+    """Return the linear RMS of the whole recording (`rms`), or of the frames in which notes sound (`tone`)."""
     if rule == "rms":
         return max(waveform.rms, QUIETEST_LEVEL)
     frames = [frame_measures(block) for block in waveform.blocks(256 * FRAME_SAMPLES)]
@@ -27,7 +28,7 @@ def level_of(waveform: Waveform, rule: LevelRule) -> float:
 
 
 def frame_measures(samples: Array) -> Array:
-    """[2, frames]: each frame's power, and the share of it that lies in partials."""
+    """Return [2, frames] for 16 kHz samples: each frame's power, and the share of it that lies in partials."""
     frames = samples[: len(samples) // FRAME_SAMPLES * FRAME_SAMPLES].reshape(-1, FRAME_SAMPLES)
     spectra = np.abs(np.fft.rfft(frames * _HANN)[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]).astype(np.float64)
     bands = np.square(spectra).reshape(len(frames), _BANDS, _BAND_BINS)
@@ -37,7 +38,7 @@ def frame_measures(samples: Array) -> Array:
 
 
 def tone_level(measures: Array, rms: float) -> float:
-    """The RMS of the frames in which notes sound, so that neither silence nor applause moves it."""
+    """Return the RMS of the tonal frames of `frame_measures`, which ignores silence and applause, or else `rms`."""
     power = measures[0, measures[1] > _LEAST_TONAL_SHARE]
     # A few frames of any noise look tonal by chance.
     if len(power) < max(1, min(8, measures.shape[1] // 4)):

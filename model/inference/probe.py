@@ -1,4 +1,4 @@
-"""A few seconds of known sound, which tell a broken model or device from a bad recording."""
+"""A short test signal, which distinguishes a broken model or device from a bad recording."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,7 @@ _ALLOWED_SHARE, _ALLOWED_FLOOR = 0.2, 0.002
 
 
 def probe_sound(rate: int) -> Waveform:
-    """Two broken chords of decaying partials."""
+    """Return 4 s at `rate` Hz: two arpeggios of decaying partials."""
     audio = np.random.default_rng(0).normal(0, 1e-4, _SECONDS * rate)
     time, orders = np.arange(rate) / rate, np.arange(1, 7)[:, None]
     for index, pitch in enumerate(_PITCHES):
@@ -24,7 +24,7 @@ def probe_sound(rate: int) -> Waveform:
 
 
 def misfit(found: Mapping[str, Array], wanted: Mapping[str, Array]) -> str | None:
-    """How one network's outputs differ from another's, if by more than rounding explains."""
+    """Describe how the outputs `found` differ from `wanted`, or return None if rounding explains it."""
     for name, values in wanted.items():
         if values.dtype.kind == "f":
             error, size = (float(np.sqrt(np.square(each).mean())) for each in (found[name] - values, values))

@@ -20,7 +20,7 @@ Activations = dict[str, Array]
 
 _LARGEST_GPU_BATCH = 64
 _MPS_BATCH = 4
-_DEVICE_WORDS = re.compile(r"CUDA|cuDNN|CUDNN|CUBLAS|cuFFT|CUFFT|MPS|Metal")
+_DEVICE_ERROR = re.compile(r"CUDA|cuDNN|CUDNN|CUBLAS|cuFFT|CUFFT|MPS|Metal")
 # Only CUDA's allocator raises OutOfMemoryError. The rest are plain RuntimeErrors.
 _OUT_OF_MEMORY = re.compile(
     r"out of memory"  # The CUDA runtime and MPS
@@ -34,7 +34,7 @@ _OUT_OF_MEMORY = re.compile(
 
 
 class NetworkRunner:
-    """Runs the plain network. On a CPU each core takes a batch of its own."""
+    """Runs a network on batches of segments. On a CPU, each core runs a batch of its own."""
 
     def __init__(self, network: nn.Module, device: torch.device, dtype: torch.dtype, segment_bytes: int) -> None:
         """`segment_bytes` is the working memory that one segment needs."""
@@ -46,10 +46,11 @@ class NetworkRunner:
 
     @property
     def executor(self) -> Executor:
+        """The threads in which `run` should be called."""
         return core_pool(self.cores) if self.concurrency > 1 else self._own_thread
 
     def run(self, segments: Sequence[Segment]) -> list[Activations]:
-        """The kept frames of each segment. A batch that runs out of memory is halved, and so are later ones."""
+        """Return each segment's activations. A batch that runs out of memory is halved, and so are later ones."""
         try:
             with self.inference():
                 return self.activations(segments)
@@ -62,10 +63,11 @@ class NetworkRunner:
         return self.run(segments[:half]) + self.run(segments[half:])
 
     def is_to_blame(self, error: Exception) -> bool:
-        """Whether an error is the machine's, whichever recording met it."""
-        return _is_out_of_memory(error) or bool(_DEVICE_WORDS.search(str(error)))
+        """Return whether an error comes from the device or a lack of memory, rather than from a recording."""
+        return _is_out_of_memory(error) or bool(_DEVICE_ERROR.search(str(error)))
 
     def fault(self, cause: Exception | str) -> ModelFault:
+        """Return the error that stops a run, naming `cause`, the device and the library versions."""
         what = f"{type(cause).__name__}: {cause}" if isinstance(cause, Exception) else cause
         precision = str(self.dtype).removeprefix("torch.")
         return ModelFault(
@@ -75,6 +77,7 @@ class NetworkRunner:
 
     @contextlib.contextmanager
     def inference(self) -> Iterator[None]:
+        """Enter inference mode, with autocast for half precision."""
         is_reduced = self.dtype != torch.float32
         with (
             torch.inference_mode(),
@@ -83,6 +86,7 @@ class NetworkRunner:
             yield
 
     def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        """Return each segment's outputs for its kept frames, as probabilities by name."""
         by_length = defaultdict(list)
         for segment in segments:
             by_length[len(segment.samples)].append(segment)
@@ -101,18 +105,19 @@ class NetworkRunner:
         return batch.to(self.device, non_blocking=self.device.type == "cuda")
 
     def download(self, logits: Mapping[str, Tensor], segments: Sequence[Segment]) -> list[Activations]:
-        """One transfer for the batch, of the kept frames alone."""
+        """Copy the kept frames to the host in one transfer, and return each segment's probabilities by name."""
         joined = torch.cat(list(logits.values()), dim=2)
-        pieces = [frames[segment.keep] for frames, segment in zip(joined, segments, strict=True)]
-        host = torch.cat(pieces).float().sigmoid_().cpu().numpy()
+        kept = [frames[segment.keep] for frames, segment in zip(joined, segments, strict=True)]
+        host = torch.cat(kept).float().sigmoid_().cpu().numpy()
         if not np.isfinite(host).all():
             raise FloatingPointError("the network's output is not finite")
         columns = np.cumsum([output.shape[2] for output in logits.values()])[:-1]
-        rows = np.cumsum([len(piece) for piece in pieces])[:-1]
+        rows = np.cumsum([len(frames) for frames in kept])[:-1]
         return [dict(zip(logits, np.split(block, columns, axis=1), strict=True)) for block in np.split(host, rows)]
 
 
 def batch_size_for(device: torch.device, segment_bytes: int) -> int:
+    """Return the default batch size. On CUDA, it fills 60% of the free memory at `segment_bytes` a segment."""
     if device.type == "cuda":
         free, _ = torch.cuda.mem_get_info(device)
         return max(1, min(_LARGEST_GPU_BATCH, int(0.6 * free) // segment_bytes))

@@ -17,6 +17,8 @@ _LENGTH_STEP = SAMPLE_RATE // 5
 
 @dataclass(frozen=True, eq=False)
 class Segment:
+    """A stretch of audio for the network. `keep` selects the output frames that belong to it."""
+
     samples: Array
     index: int
     sounding: int
@@ -30,6 +32,7 @@ class Segment:
 
 
 def split(waveform: Waveform, geometry: Geometry) -> Iterator[Segment]:
+    """Yield the segments of a 16 kHz waveform in order, normalised if `geometry` asks for it."""
     hop, margin = SAMPLE_RATE // geometry.frame_rate, geometry.margin_frames
     stride = SEGMENT_SAMPLES // hop - 2 * margin
     step = SEGMENT_SAMPLES if geometry.pads_to_whole_segments else _LENGTH_STEP

@@ -1,4 +1,4 @@
-"""How far a piano is from A = 440 Hz, and the recording played faster or slower to make up for it."""
+"""Estimate a recording's tuning, and resample it to A = 440 Hz."""
 
 import weakref
 
@@ -54,7 +54,7 @@ def _estimate_cents(waveform: Waveform) -> float | None:
 
 
 def retuned(waveform: Waveform) -> tuple[Waveform, float]:
-    """The recording at concert pitch, and the factor that takes its times back to the original's."""
+    """Return the recording at A = 440 Hz, and the factor that converts its times back to the original's."""
     cents = tuning_cents(waveform) or 0
     if abs(cents) <= _LEFT_ALONE_CENTS:
         return waveform, 1.0

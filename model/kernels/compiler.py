@@ -115,9 +115,13 @@ class FunctionBuilder:
         self.ir.position_at_end(after)
 
     def compile(self) -> Callable[..., None]:
-        """Return the function, which takes its arguments by keyword, with tensors for pointers."""
+        """Return the function, which takes its arguments by keyword, with tensors for pointers.
+
+        Raises `OSError` if the system forbids executable memory.
+        """
         self.ir.ret_void()
         with _compiling:
+            binding.check_jit_execution()
             binding.initialize_native_target()
             binding.initialize_native_asmprinter()
             machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
@@ -128,7 +132,7 @@ class FunctionBuilder:
             module.verify()
             engine = binding.create_mcjit_compiler(module, machine)
             engine.finalize_object()
-        types = [
+        types: list[Any] = [
             {INT: ctypes.c_int64, FLOAT: ctypes.c_float}.get(each.type, ctypes.c_void_p) for each in self._function.args
         ]
         return _Kernel(engine, ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("kernel")), [*self.arguments])

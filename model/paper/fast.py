@@ -1,4 +1,4 @@
-"""The paper's networks, rearranged for speed. Tests hold the output to that of the plain ones in `model.paper.network`.
+"""The paper's networks, rearranged for speed. Tests compare them with the plain ones in `model.paper.network`.
 
 The convolutions see only 15 frames either way, so overlapping segments share all but their edges, and
 padding is convolved only until it turns constant. The recurrent layers still run on every whole segment.
@@ -36,9 +36,9 @@ _MOST_FRAMES_AT_ONCE = 600
 
 
 class FastPaperRunner(NetworkRunner):
-    """On a CPU the cores share out the work of one batch, which keeps the recurrent layers' batches large.
+    """Runs the paper's networks. On a CPU the cores share one batch, which keeps the GRUs' batches large.
 
-    It takes the network over: the recurrent layers' weights become `dtype`, and what it has folded is dropped.
+    It modifies `network`: the GRUs' weights become `dtype`, and the layers that it has folded are deleted.
     """
 
     def __init__(

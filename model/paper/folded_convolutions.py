@@ -22,6 +22,8 @@ def _folded(layer: nn.Conv2d | nn.Linear, norm: nn.BatchNorm1d | nn.BatchNorm2d)
 
 
 class FoldedConvolutions:
+    """A branch's convolutions and embedding for inference, with each batch norm folded into its layer."""
+
     def __init__(self, branch: Branch, dtype: torch.dtype) -> None:
         weight, bias = _folded(branch.embed, branch.embed_norm)
         # Winograd loses too much in half precision, and on a GPU cuDNN chooses its own algorithm.

@@ -23,6 +23,8 @@ _MOST_FRAMES_KEPT = 4000
 
 
 class ConvBlock(nn.Module):
+    """Two 3x3 convolutions with batch norm and ReLU, then average pooling over pairs of bins."""
+
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         self.conv1 = nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
@@ -31,6 +33,7 @@ class ConvBlock(nn.Module):
         self.norm2 = nn.BatchNorm2d(outputs, eps=_NORM_EPS)
 
     def forward(self, image: Tensor) -> Tensor:
+        """Map [batch, inputs, frames, bins] to [batch, outputs, frames, bins / 2]."""
         image = self.norm1(self.conv1(image)).relu()
         image = self.norm2(self.conv2(image)).relu()
         return functional.dropout(functional.avg_pool2d(image, (1, 2)), 0.2, self.training)
@@ -45,6 +48,7 @@ class Recurrent(nn.Module):
         self.output = nn.Linear(2 * _HIDDEN, outputs)
 
     def forward(self, sequence: Tensor) -> Tensor:
+        """Map [batch, frames, inputs] to logits, [batch, frames, outputs]."""
         # With `batch_first`, a CPU projects each frame alone, and in bfloat16 it copies the weights for each.
         states, _ = self.gru(sequence.transpose(0, 1).contiguous())
         logits: Tensor = self.output(functional.dropout(states, 0.5, self.training))
@@ -64,13 +68,14 @@ class Branch(nn.Module):
         self.head = Recurrent(self.EMBEDDING, outputs, layers=2)
 
     def forward(self, image: Tensor) -> Tensor:
+        """Map [batch, 1, frames, 229] to logits, [batch, frames, outputs]."""
         frames = self.embed(self.blocks(image).transpose(1, 2).flatten(2))
         logits: Tensor = self.head(functional.dropout(self.embed_norm(frames.mT).mT.relu(), 0.5, self.training))
         return logits
 
 
 def _recomputed(branch: nn.Module, image: Tensor) -> Tensor:
-    """Keeps no activations: the backward pass runs the branch again, which must not count twice in its norms."""
+    """Gradient checkpointing that leaves the batch norms' running statistics as one pass would."""
 
     @contextlib.contextmanager
     def statistics_kept() -> Iterator[None]:
@@ -97,20 +102,25 @@ class BranchedNetwork(nn.Module):
         self.branches = nn.ModuleDict({name: Branch(outputs) for name in names})
 
     def forward(self, waveform: Tensor) -> dict[str, Tensor]:
+        """Map [batch, samples] at 16 kHz to logits by name, each [batch, frames, outputs]."""
         image = self.normalised(self.features(waveform))
         is_large = self.training and image.is_cpu and image[..., 0].numel() > _MOST_FRAMES_KEPT
         run = _recomputed if is_large else nn.Module.__call__
         return self.conditioned({name: run(branch, image) for name, branch in self.branches.items()})
 
     def normalised(self, log_mel: Tensor) -> Tensor:
+        """Apply the input batch norm to [batch, frames, 229], and return [batch, 1, frames, 229]."""
         image: Tensor = self.input_norm(log_mel.mT[..., None]).permute(0, 3, 2, 1)
         return image
 
     def conditioned(self, logits: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return the final logits from the branches' own. Here they are the same."""
         return logits
 
 
 class PedalNetwork(BranchedNetwork):
+    """The sustain pedal's onset, offset and frame branches."""
+
     def __init__(self) -> None:
         super().__init__(("pedal_onset", "pedal_offset", "pedal_frame"), 1)
 
@@ -129,6 +139,7 @@ class NoteNetwork(BranchedNetwork):
         )
 
     def conditioned(self, logits: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return the logits with those of onsets and frames recomputed by their conditioning GRUs."""
         logits = dict(logits)
         if self.onset_head:
             # The square root, in a form whose gradient stays finite where the sigmoid underflows.
@@ -142,7 +153,7 @@ class NoteNetwork(BranchedNetwork):
 
 
 class PaperNetwork(nn.ModuleDict):
-    """The two networks are trained apart, and either may be absent."""
+    """The note and pedal networks, which are trained separately. Either may be absent."""
 
     def __init__(
         self,
@@ -158,4 +169,5 @@ class PaperNetwork(nn.ModuleDict):
                 nn.init.xavier_uniform_(layer.weight)
 
     def forward(self, waveform: Tensor) -> dict[str, Tensor]:
+        """Map [batch, samples] at 16 kHz to both networks' logits by name, at 100 frames a second."""
         return {name: logits for part in self.values() for name, logits in part(waveform).items()}

@@ -1,4 +1,4 @@
-"""What the notes and the pedal around a note say about how long its key was held."""
+"""Input features for the key-release network, from the notes and the pedal around each note."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,13 @@ _REACHES = ((1, 2), (3, 5), (6, 12), (13, 127))
 _FOLLOWERS = 24
 CHANNELS = len(_REACHES) + 3
 SCALARS = 12
-# A key that came up just before the press that should catch it would make playback choppy.
+# A key that came up just before the pedal press that should sustain it would make playback choppy.
 _CAUGHT_AFTER_S = 0.02
 
 
 @dataclass(frozen=True)
 class Sounding:
-    """Notes that are extended by their pedal, in order of onset, and the stretch in which each key can come up."""
+    """Notes extended by the pedal, in order of onset, with the earliest time at which each key can be released."""
 
     notes: Notes
     earliest: Array
@@ -31,6 +31,7 @@ class Sounding:
 
     @classmethod
     def of(cls, performance: Performance) -> "Sounding":
+        """Build it from a performance whose notes are in order of onset. Times are in seconds."""
         notes, pedals = performance.extended_by_pedal().notes, performance.pedals
         presses, lifts = np.append(-np.inf, pedals.onset), np.append(-np.inf, pedals.offset)
         latest, restrike = np.searchsorted(pedals.onset, notes.offset), notes.next_strike()
@@ -40,7 +41,7 @@ class Sounding:
         return cls(notes, np.where(is_held, earliest, notes.offset), is_pedalled, restrike)
 
     def evidence(self, start: int, stop: int) -> tuple[Array, Array]:
-        """For a range of notes: [notes, SCALARS], and what falls in each bin of duration, [notes, BINS, CHANNELS]."""
+        """Return the features of notes `start` to `stop`: [notes, SCALARS] and [notes, BINS, CHANNELS]."""
         notes, own = self.notes, np.arange(start, min(stop, len(self.notes)))
         onset, pitch, velocity = notes.onset[own], notes.pitch[own], notes.velocity[own]
         later = np.minimum(own[:, None] + np.arange(1, _FOLLOWERS + 1), len(notes) - 1)
@@ -70,6 +71,7 @@ class Sounding:
 
 
 def duration_bin(seconds: Array) -> Array:
+    """Return the index in `DURATIONS_S` that is nearest to each duration, on a log scale."""
     steps = np.log(np.clip(seconds, _SHORTEST_S, DURATIONS_S[-1]) / _SHORTEST_S) / np.log(_BIN_RATIO)
     bins: Array = np.rint(steps).astype(int)
     return bins

@@ -1,4 +1,4 @@
-"""Turn sounding ends into key releases, in such a way that the pedal brings back the same sound."""
+"""Convert note offsets between sounding ends and key releases, so that playback with the pedal sounds the same."""
 
 import functools
 from collections.abc import Callable
@@ -33,7 +33,10 @@ def _shipped_network() -> ReleaseNetwork:
 
 
 def with_key_releases(performance: Performance, network: ReleaseNetwork | None = None) -> Performance:
-    """Only notes that the pedal holds are shortened, and never to before the press that catches them."""
+    """Return the performance with each note ending at its inferred key release.
+
+    Only notes that the pedal holds are shortened, and never to before that pedal press.
+    """
     notes = performance.notes[np.lexsort((performance.notes.pitch, performance.notes.onset))]
     stopped = replace(performance, notes=notes).stopped_with_pedal(STOPPED_WITHIN_S)
     sounding, release = Sounding.of(stopped), stopped.notes.offset.copy()
@@ -46,6 +49,7 @@ def with_key_releases(performance: Performance, network: ReleaseNetwork | None =
 
 
 def with_sounding_ends(performance: Performance) -> Performance:
+    """Return the performance with each note extended from its key release to the end of its sound."""
     notes, sounding = performance.notes, performance.extended_by_pedal().notes.offset
     return replace(performance, notes=NotesWithBothEnds.ending(notes, sounding, sounding, notes.offset))
 

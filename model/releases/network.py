@@ -9,6 +9,8 @@ _WIDTH = 192
 
 
 class ReleaseNetwork(nn.Module):
+    """A bidirectional LSTM over notes, which classifies each key's held duration into `BINS` bins."""
+
     def __init__(self) -> None:
         super().__init__()
         self.scalars = nn.Sequential(nn.Linear(SCALARS, 96), nn.ReLU(), nn.Linear(96, _WIDTH))
@@ -20,9 +22,9 @@ class ReleaseNetwork(nn.Module):
         self.pull = nn.Linear(_WIDTH, 5 * CHANNELS)
 
     def forward(self, scalars: Tensor, rolls: Tensor) -> Tensor:
-        """Logits, [batch, notes, BINS]."""
+        """Map batches of `Sounding.evidence` to logits, [batch, notes, BINS]."""
         notes = (self.scalars(scalars) + self.rolls(rolls.flatten(2)) / 2).relu()
-        heard = self.mix(torch.cat([notes, self.context(notes)[0]], dim=2))
-        pulls = nn.functional.pad(self.pull(heard).unflatten(2, (5, CHANNELS)) @ rolls.mT, (2, 2))
-        logits: Tensor = self.prior(heard) + sum(pulls[:, :, shift, shift : shift + BINS] for shift in range(5))
+        mixed = self.mix(torch.cat([notes, self.context(notes)[0]], dim=2))
+        pulls = nn.functional.pad(self.pull(mixed).unflatten(2, (5, CHANNELS)) @ rolls.mT, (2, 2))
+        logits: Tensor = self.prior(mixed) + sum(pulls[:, :, shift, shift : shift + BINS] for shift in range(5))
         return logits

@@ -23,7 +23,7 @@ _IGNORED = -100
 
 
 def as_transcribed(played: Performance, rng: np.random.Generator) -> Performance:
-    """In another key and tempo, with a transcriber's faults: missed notes, other dynamics and a loose pedal."""
+    """Augment a performance with a random key and tempo, missed notes, and noise in velocities and times."""
     played = played.transposed(int(rng.integers(-3, 4))).retimed(float(np.exp(rng.normal(0, 0.08))))
     notes, pedals, fault = played.notes, played.pedals, rng.uniform(0, 1)
     velocity = notes.velocity + fault * (rng.normal(0, 9) + rng.normal(0, 6, len(notes)))
@@ -36,6 +36,7 @@ def as_transcribed(played: Performance, rng: np.random.Generator) -> Performance
 
 
 def draw_example(pieces: Sequence[Performance], rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Return the two feature arrays and the target duration bins for a random run of 128 notes."""
     piece = pieces[int(rng.integers(len(pieces)))]
     start = int(rng.integers(max(1, len(piece.notes) - 2 * _NOTES)))
     played = as_transcribed(replace(piece, notes=piece.notes[start : start + 2 * _NOTES]), rng)
@@ -45,6 +46,7 @@ def draw_example(pieces: Sequence[Performance], rng: np.random.Generator) -> tup
 
 
 def fit(pieces: Sequence[Performance], steps: int) -> ReleaseNetwork:
+    """Return a network trained for `steps` batches on performances whose notes end at key releases."""
     torch.manual_seed(0)
     network, rng = ReleaseNetwork(), np.random.default_rng(0)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
@@ -62,6 +64,7 @@ def fit(pieces: Sequence[Performance], steps: int) -> ReleaseNetwork:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    """Train the network and write its weights."""
     parser = argparse.ArgumentParser(description="Train the model that infers key releases.")
     parser.add_argument("--dataset", required=True, help="a table in MAESTRO's columns; only its MIDI is read")
     parser.add_argument("--split", default="train")

@@ -1,4 +1,4 @@
-"""Transkun's encoder, rearranged for speed. A test holds its output to that of the package's own."""
+"""Transkun's encoder, rearranged for speed. A test compares its notes with the package's own."""
 
 import contextlib
 from dataclasses import dataclass
@@ -66,11 +66,14 @@ class _Block:
         )
 
     def update(self, tokens: Tensor, memory: Tensor) -> None:
-        """Both are [batch, lines, places, width]. Each line's tokens hear the same line of `memory`."""
+        """Update `tokens` in place.
+
+        Each line attends to the same line of `memory`; both are [batch, lines, length, width].
+        """
         step = max(1, _CACHED_TOKENS // tokens.shape[2]) if tokens.device.type == "cpu" else tokens.shape[1]
-        for lines, heard in zip(tokens.split(step, 1), memory.split(step, 1), strict=True):
+        for lines, attended in zip(tokens.split(step, 1), memory.split(step, 1), strict=True):
             query = self._query(self._normalised(lines)).unflatten(3, (self._heads, -1)).flatten(0, 1).transpose(1, 2)
-            pairs = self._key_value(heard.contiguous()).unflatten(3, (2, self._heads, -1)).flatten(0, 1)
+            pairs = self._key_value(attended.contiguous()).unflatten(3, (2, self._heads, -1)).flatten(0, 1)
             mixed = _attend(query, pairs.permute(2, 0, 3, 1, 4))
             lines += self._merge(mixed.transpose(1, 2).reshape(lines.shape))
             lines += self._narrow(self._widen(self._normalised(lines), gelu=True))
@@ -114,7 +117,7 @@ class Backbone:
         """[batch, windows, frames, bins] to [batch, tracks, steps, width]."""
         grid = self._convolved(image).permute(0, 2, 3, 1)
         batch, steps, bands, _ = grid.shape
-        # The first row and the first column are there for the others to share what they know.
+        # The first row and the first column are extra tokens, through which the others exchange information.
         tokens = self._place_codes(steps + 1, bands + 1).repeat(batch, 1, 1, 1)
         tokens[:, 1:, 1 : bands + 1] += grid
         for index, (across_pitch, across_time) in enumerate(self._blocks):

@@ -13,7 +13,7 @@ from model.inference.runner import Activations
 
 @dataclass
 class Event:
-    """Times are in frames from the start of the first segment."""
+    """A note or pedal press. Times are in frames from the start of the first segment."""
 
     start: float
     end: float
@@ -24,7 +24,10 @@ class Event:
 
 
 class EventReader:
-    """Its small layers stay on the CPU, since each segment's search starts where the one before it left off."""
+    """Predicts velocities and exact times.
+
+    It runs on the CPU, since each segment's search depends on the last one's.
+    """
 
     def __init__(self, network: Any) -> None:
         self.tracks: list[int] = list(network.targetMIDIPitch)
@@ -34,7 +37,7 @@ class EventReader:
         )
 
     def events(self, activations: Activations, search_from: Array, origin: int) -> list[list[Event]]:
-        """For each track. `origin` is the segment's first frame, and `search_from` counts from there."""
+        """Return each track's events. `origin` is the segment's first frame, and `search_from` counts from there."""
         leads_to, is_instant = activations["leads_to"], activations["is_instant"]
         spans = [
             (track, *span)

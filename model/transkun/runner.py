@@ -1,4 +1,4 @@
-"""From segments of audio to each track's best intervals, from whichever frame its search will start."""
+"""Run Transkun on segments, and find each track's best intervals from every possible starting frame."""
 
 import math
 from collections.abc import Sequence
@@ -34,10 +34,12 @@ class TranskunRunner(NetworkRunner):
         self._maps = _score_maps(network, dtype)
 
     def inference(self) -> Any:
+        """Enter inference mode without autocast, since the backbone sets each step's precision itself."""
         # The backbone chooses the precision of each step itself.
         return torch.inference_mode()
 
     def activations(self, segments: Sequence[Segment]) -> list[Activations]:
+        """Return `tokens`, `leads_to` and `is_instant` for each segment. All must have one length."""
         image = self.features(self.upload(segments))
         tokens = self._backbone(image)
         paths = self._best_paths(tokens.flatten(0, 1), image.shape[2])
@@ -56,8 +58,8 @@ class TranskunRunner(NetworkRunner):
         spread, mean = torch.std_mean(frames, dim=(1, 2), keepdim=True)
         step = _CACHED_FRAMES if audio.device.type == "cpu" else frames.shape[1]
         mels = []
-        for piece in ((padded[:, None] - mean) / (spread + 1e-8)).unfold(2, size, self._hop).split(step, 2):
-            spectrum = torch.fft.rfft(piece * self._windows[:, None])[..., : self._bins]
+        for chunk in ((padded[:, None] - mean) / (spread + 1e-8)).unfold(2, size, self._hop).split(step, 2):
+            spectrum = torch.fft.rfft(chunk * self._windows[:, None])[..., : self._bins]
             mels.append(self._filters(torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)))
         return torch.cat(mels, 2).div_(self._floor).log1p_().div_(-math.log(self._floor))
 

@@ -20,24 +20,27 @@ _SHORT_LEAD_S = 0.25
 
 @dataclass(frozen=True)
 class Layout:
-    """At its own overlap, this is the package's, whose first and last segments are half silence."""
+    """The segments for an overlap in seconds. At Transkun's default, the first and last are half silence."""
 
     overlap_s: float
 
     @property
     def is_own(self) -> bool:
+        """Whether the overlap is Transkun's default."""
         return self.overlap_s == OWN_OVERLAP_S
 
     @property
     def lead_s(self) -> float:
+        """Seconds of silence before the recording."""
         return OWN_OVERLAP_S if self.is_own else _SHORT_LEAD_S
 
     @property
     def stride(self) -> int:
-        """In frames."""
+        """Frames from the start of one segment to the next."""
         return min(math.ceil((SEGMENT_S - self.overlap_s) * FRAME_RATE), _SEGMENT_SAMPLES // HOP)
 
     def split(self, waveform: Waveform) -> Iterator[Segment]:
+        """Yield the segments of a 44.1 kHz waveform in order."""
         step, length = self.stride * HOP, len(waveform)
         for index, start in enumerate(range(-math.ceil(self.lead_s * SAMPLE_RATE), max(length, 1), step)):
             left = length - start

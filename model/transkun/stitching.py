@@ -10,13 +10,15 @@ from model.inference.runner import Activations
 from model.transkun.events import Event, EventReader
 from model.transkun.segments import FRAME_RATE, SEGMENT_S, Layout
 
-# Two segments that put an onset this many frames apart, or fewer, have heard the same one.
+# Two segments that put an onset this many frames apart, or fewer, have found the same one.
 _SAME_ONSET = 2.5
-# An offset this near to a segment's end was judged without hearing what came next.
+# An offset this near to a segment's end was predicted without the audio that follows.
 _BLIND_S = 0.4
 
 
 class Stitcher:
+    """Collects one recording's events from its segments."""
+
     def __init__(self, reader: EventReader, layout: Layout) -> None:
         self._reader, self._layout = reader, layout
         self._events: list[list[Event]] = [[] for _ in reader.tracks]
@@ -24,6 +26,7 @@ class Stitcher:
         self._search_from = np.full(len(reader.tracks), math.floor(layout.lead_s * FRAME_RATE) * layout.is_own)
 
     def feed(self, activations: Activations) -> None:
+        """Take the next segment's activations."""
         origin, self._origin = self._origin, self._origin + self._layout.stride
         for track, new in enumerate(self._reader.events(activations, self._search_from, origin)):
             if self._layout.is_own:
@@ -37,7 +40,7 @@ class Stitcher:
                 self._events[track] = new
 
     def finish(self, duration_s: float) -> Performance:
-        """Transkun gives a pedal as a note whose pitch is minus the controller's number."""
+        """Return the performance, in seconds. Transkun gives a pedal as a note whose pitch is minus its controller."""
         rows = []
         for pitch, events in zip(self._reader.tracks, self._events, strict=True):
             kept = [event for event in events if event.has_offset or event is events[-1] or not self._layout.is_own]
@@ -56,7 +59,7 @@ class Stitcher:
 
 
 def _continue_from_last_offset(events: list[Event], new: list[Event]) -> None:
-    """The model's own rule, which relies on half of each segment being heard twice."""
+    """Transkun's own merging rule, which relies on segments overlapping by half."""
     for event in new:
         meets_last = bool(events) and event.start < events[-1].end
         if event.has_onset:
@@ -66,15 +69,15 @@ def _continue_from_last_offset(events: list[Event], new: list[Event]) -> None:
 
 
 def _join_at_seam(events: list[Event], new: list[Event], seam: float, blind_from: float) -> None:
-    """Each onset comes from the segment on its side of the seam. What sounds across it ends where that is heard."""
+    """Take each onset from the segment on its side of the seam. A note across the seam takes the later offset."""
     beyond = []
     while events and events[-1].start >= seam:
         beyond.append(events.pop())
     last = events[-1] if events else None
     for event in new:
-        is_heard_already = last is not None and event.start < last.start + _SAME_ONSET
+        is_duplicate = last is not None and event.start < last.start + _SAME_ONSET
         is_beyond = event.start >= seam or any(abs(event.start - other.start) < _SAME_ONSET for other in beyond)
-        if is_beyond and not is_heard_already:
+        if is_beyond and not is_duplicate:
             events.append(event)
         elif (
             last

@@ -26,6 +26,8 @@ from model.transkun.stitching import Stitcher
 
 
 class TranskunTranscriber(Transcriber):
+    """Transkun, loaded from the checkpoint at `weights`. Its notes end at key releases."""
+
     sample_rate = SAMPLE_RATE
     offsets = "key_release"
     overlap_s = OWN_OVERLAP_S
@@ -38,6 +40,7 @@ class TranskunTranscriber(Transcriber):
         self.runner = TranskunRunner(self.network, device, dtype)
 
     def batcher(self, other_decodings: Sequence[DecodingSettings] = ()) -> Batcher:
+        """Return a batcher. Transkun has no thresholds, so `other_decodings` is ignored."""
         return self.adjusted(_TranskunBatcher(self.runner, self.reader, Layout(self.overlap_s)))
 
 
@@ -65,7 +68,7 @@ class _Decoder(StreamDecoder):
 
 
 def load_network(weights: Path) -> Any:
-    """The package's own model, on the CPU."""
+    """Return the Transkun package's own network with these weights, on the CPU and in eval mode."""
     checkpoint = torch.load(weights, map_location="cpu", weights_only=True)
     network = _build_network(json.loads(locate("transkun").path.with_suffix(".conf").read_text())["Model"]["config"])
     network.load_state_dict(checkpoint.get("best_state_dict") or checkpoint["state_dict"])

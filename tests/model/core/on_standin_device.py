@@ -141,7 +141,9 @@ def test_the_papers_model_gives_the_cpus_outputs_across_segments_and_recordings(
 @pytest.mark.parametrize(
     "spec",
     [
-        ModelSpec(network="paper", options={"outputs": ["frame", "onset"], "conditioning": ["onset"]}),
+        ModelSpec(
+            network="paper", options={"parts": ["note"], "outputs": ["frame", "onset"], "conditioning": ["onset"]}
+        ),
         ModelSpec(network="liang"),
     ],
     ids=lambda spec: spec.network,
@@ -161,16 +163,16 @@ def test_the_other_networks_give_the_cpus_outputs(spec):
 
 @pytest.mark.skipif(not importlib.util.find_spec("transkun"), reason="the transkun extra is not installed")
 def test_transkun_and_its_second_opinion(monkeypatch):
-    """With segments of 2 s in place of 16 s, for speed. `benchmarks.launches` runs whole ones."""
+    """With segments of 1 s in place of 16 s, for speed. `benchmarks.launches` runs whole ones."""
     from transforms.shared_model import SharedModel
 
-    monkeypatch.setattr("model.transkun.segments._SEGMENT_SAMPLES", 2 * 44_100)
+    monkeypatch.setattr("model.transkun.segments._SEGMENT_SAMPLES", 44_100)
     monkeypatch.setattr("model.core.runtime._allocator_guards", [None])
     path, adjustments = locate("transkun").path, {"overlap_s": 2}
     shared = SharedModel(
         "transkun", str(path), file_sha256(path), "cuda", "float32", 8, {}, adjustments=adjustments, second_opinion=True
     )
-    transkun, audio = shared.acquire(), piano(1.7, rate=44_100, name="bach_prelude")
+    transkun, audio = shared.acquire(), piano(0.7, 0.3, rate=44_100)
     assert transkun.device == transkun.second_opinion.device == DEVICE
     with counting() as counts:
         (job,) = run_all(SecondOpinionBatcher(transkun.batcher(), transkun.second_opinion.batcher()), [audio], 44_100)
@@ -205,8 +207,7 @@ def test_the_solo_piano_network():
     )
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-3), ("bfloat16", 0.1)])
-def test_training_steps_give_the_cpus_losses(tmp_path, precision, tolerance):
+def test_training_steps_give_the_cpus_losses(tmp_path):
     spec = ModelSpec(network="compact", options={"second_pass": True})
     targets = make_targets(
         read_midi(EXAMPLES / "audio/petzold_minuet.mid").overlapping(0, 0.4), 21, 50, TargetSettings()
@@ -214,10 +215,12 @@ def test_training_steps_give_the_cpus_losses(tmp_path, precision, tolerance):
     batch = {name: torch.from_numpy(values)[None] for name, values in (targets | {"audio": piano(0.4) * 10}).items()}
     recipe = {"output": str(tmp_path), "network": "compact", "steps": 2, "data": [{"kind": "recorded", "dataset": ""}]}
     losses = []
-    for device, own_precision in ((CPU, "float32"), (DEVICE, precision)):
+    for device, precision in ((CPU, "float32"), (DEVICE, "float32"), (DEVICE, "bfloat16")):
         torch.manual_seed(0)
-        config = TrainingConfig.model_validate(recipe | {"precision": own_precision})
+        config = TrainingConfig.model_validate(recipe | {"precision": precision})
         trainer = Trainer(config, spec, build_network(spec), device)
         losses.append([trainer.train_on(batch) for _ in range(2)])
     assert losses[1][1] != losses[1][0]
-    assert losses[1][1] == pytest.approx(losses[0][1], rel=tolerance)
+    assert losses[1][1] == pytest.approx(losses[0][1], rel=1e-3)
+    assert losses[2][1] != losses[1][1]
+    assert losses[2][1] == pytest.approx(losses[0][1], rel=0.1)

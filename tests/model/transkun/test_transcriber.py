@@ -11,16 +11,15 @@ from tests.support import EXAMPLES, metadata, piano, run_transcribe, write_audio
 
 @pytest.mark.skipif(not importlib.util.find_spec("transkun"), reason="the transkun extra is not installed")
 def test_a_corpus_by_transkun(tmp_path):
-    """Not the minuet: Transkun doubles that sampled piano's melody at the octave, and `compact` rightly disagrees."""
-    audio = write_audio(tmp_path / "a.wav", piano(12, name="bach_prelude"))
+    """In the other two examples, Transkun takes many of the synthetic piano's partials for notes."""
+    audio = write_audio(tmp_path / "a.wav", piano(15, name="beethoven_fuer_elise"))
     flags = ("--model", "transkun", "--overlap_s", 2, "--precision", "bfloat16")
     assert run_transcribe(audio, tmp_path / "out", *flags) == 0
-    wanted = read_midi(EXAMPLES / "audio" / "bach_prelude.mid").notes
-    assert note_scores(wanted[wanted.onset < 12], read_midi(tmp_path / "out/midi/a.mid").notes)["note_f1"] > 0.85
+    wanted = read_midi(EXAMPLES / "audio" / "beethoven_fuer_elise.mid").notes
+    assert note_scores(wanted[wanted.onset < 15], read_midi(tmp_path / "out/midi/a.mid").notes)["note_f1"] > 0.85
     assert json.loads((tmp_path / "out/corpus.json").read_text())["offset_convention"] == "key_release"
     row = metadata(tmp_path / "out")["a"]
     assert row["confidence_mean"] is None
-    print(row["agreement_f1"], row["estimated_f1"])
     assert min(row["agreement_f1"], row["estimated_f1"]) > 0.85
     assert row["piano_solo_score"] > 0.5
     assert "torchaudio" not in sys.modules
