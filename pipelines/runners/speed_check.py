@@ -78,7 +78,7 @@ class StageTimes:
             *(f"{stage:<22}{1000 * seconds:8.2f}" for stage, seconds in rows.items()),
             f"Bottleneck: {self.bottleneck()}",
             f"Estimate, on {self.cores} cores: {1 / elapsed_s:,.1f} times real time, "
-            f"or {_HOURS * elapsed_s:,.1f} hours for {_HOURS:,} hours of audio. Downloads and start-up are not counted.",
+            f"or {_HOURS * elapsed_s:,.1f} hours for {_HOURS:,} hours of audio, without downloads or start-up.",
         ]
         if self.uses_gpu:
             needed = 1 + math.ceil(sum(self.host_cpu_s.values()) / self.network_s)
