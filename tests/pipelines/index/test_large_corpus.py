@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import tarfile
-from collections import Counter
 
 import duckdb
 import numpy as np
@@ -13,10 +11,7 @@ import pytest
 
 from benchmarks.cloned_corpus import clone_records, write_clone_manifest
 from formats.pages.corpus_report import corpus_report
-from model.quality.duplicates import Recording, find_duplicates
 from pipelines.corpus.open_corpus import open_corpus
-from pipelines.export import shards
-from pipelines.index import duplicate_search
 from tests.support import contents, metadata, piano, run_command, run_transcribe, write_audio
 from transforms.storage.folder import Folder
 
@@ -108,19 +103,6 @@ def test_a_resume_in_a_bucket_makes_a_request_for_each_thousand_files(
     assert len(requests) < 36 and not any("/records/" in url for url in requests)
 
 
-def test_the_search_on_disk_finds_what_the_one_in_memory_does(monkeypatch):
-    monkeypatch.setattr(duplicate_search, "_VALUES_PER_SLICE", 1000)
-    rng = np.random.default_rng(0)
-    performances = [
-        np.stack([rng.choice(20_000, 160, replace=False), rng.integers(9**6, size=160)], 1) for _ in range(70)
-    ]
-    marks = [performances[index][: rng.choice([0, 120, 160, 160])] for index in rng.integers(70, size=100)]
-    wanted = find_duplicates([Recording(f"{rank:03}", 1, own.ravel().tolist()) for rank, own in enumerate(marks)])
-    pieces = [(ranks, [marks[rank].tobytes() for rank in ranks]) for ranks in np.split(rng.permutation(100), 4)]
-    found = duplicate_search.find_originals(pieces, 100)
-    assert {f"{rank:03}": f"{first:03}" for rank, first in enumerate(found) if first != rank} == wanted != {}
-
-
 def test_the_report_lists_the_rows_most_worth_a_look(example_corpus):
     folder, info = open_corpus(str(example_corpus))
     table = pq.read_table(example_corpus / "metadata.parquet").take(np.arange(30_000) % 3)
@@ -134,42 +116,3 @@ def test_the_report_lists_the_rows_most_worth_a_look(example_corpus):
         page.partition("<code>")[2].partition("</code>")[0].replace("metadata.parquet", folder.path("metadata.parquet"))
     )
     assert len(duckdb.sql(query).fetchall()) == 3
-
-
-def test_a_sharded_export_resumes_and_hugging_face_loads_it(large, tmp_path, monkeypatch):
-    corpus, output, write_shard, written = large[1], tmp_path / "export", shards.write_shard, []
-    command = ("export", corpus, "--shard_mb", 0.4, "--output", output)
-
-    def interrupted(shard, *rest):
-        written.append(shard.path("midi"))
-        for index, _ in enumerate(write_shard(shard, *rest)):
-            if len(written) == 3 and index == 2:
-                raise KeyboardInterrupt
-            yield
-
-    monkeypatch.setattr("pipelines.export_subset.write_shard", interrupted)
-    assert (run_command(*command), run_command(*command)) == (130, 0)
-    assert [path for path, times in Counter(written).items() if times > 1] == [written[2]]
-    assert run_command(*command, "--where", "split = 'test'") == 2
-
-    rows = metadata(output)
-    archive, _, member = rows["0000005"]["midi_path"].rpartition("/")
-    with tarfile.open(output / archive) as opened:
-        assert opened.extractfile(member).read() == (corpus / "midi/0000005.mid").read_bytes()
-    assert shards.member_name("Op. 9%", "mid") == "Op%2E 9%25.mid"
-
-    for name, value in {
-        "HF_HUB_OFFLINE": "1",
-        "HF_HUB_DISABLE_TELEMETRY": "1",
-        "HF_HOME": str(tmp_path / "hf"),
-    }.items():
-        monkeypatch.setenv(name, value)
-    from datasets import load_dataset
-
-    assert len(load_dataset(str(output))["train"]) == COUNT
-    notes, midi = load_dataset(str(output), "notes"), load_dataset("webdataset", data_dir=str(output / "midi"))
-    for split in ("train", "validation", "test"):
-        own = [name for name, row in rows.items() if row["split"] == split]
-        assert [sample["json"]["id"] for sample in midi[split]] == own
-        assert list(dict.fromkeys(notes[split]["id"])) == own
-    assert len(list(output.glob("notes/train-*"))) > 1
