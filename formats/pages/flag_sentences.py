@@ -10,17 +10,28 @@ class FlagFacts(Protocol):
     """Why a row has a flag, as `pipelines.tables.quality_flags.explain_flags` gives it."""
 
     @property
-    def flag(self) -> str: ...
+    def flag(self) -> str:
+        """The name in `flags`."""
+
     @property
-    def meaning(self) -> str: ...
+    def meaning(self) -> str:
+        """One sentence."""
+
     @property
-    def column(self) -> str | None: ...
+    def column(self) -> str | None:
+        """The metadata column that was tested. This and the rest are None for a flag with no threshold."""
+
     @property
-    def value(self) -> float | None: ...
+    def value(self) -> float | None:
+        """The row's value, in the column's units."""
+
     @property
-    def threshold(self) -> float | None: ...
+    def threshold(self) -> float | None:
+        """In the same units."""
+
     @property
-    def is_minimum(self) -> bool | None: ...
+    def is_minimum(self) -> bool | None:
+        """True if lower values are flagged; False if higher absolute values are."""
 
 
 FlagExplainer = Callable[[Mapping[str, Any]], Sequence[FlagFacts]]
