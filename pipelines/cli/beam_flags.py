@@ -23,6 +23,10 @@ def checked_beam_flags(config: Any, given: Sequence[str], our_flags: Sequence[st
         raise UsageError("The config's `beam` section must hold `flag: value` lines.")
     if not config and not given:
         return []
+    if not config and _only_chooses_dask(given):
+        # Importing Beam takes seconds, in which the cluster could already be importing it too.
+        _import_for_dask("distributed")
+        return list(given)
     runner = flag_value(given, "runner") or str(config.get("runner", ""))
     parser = _beam_parser("dask" in runner.lower())
     actions = parser._option_string_actions
@@ -48,6 +52,23 @@ def checked_beam_flags(config: Any, given: Sequence[str], our_flags: Sequence[st
     return words
 
 
+def _only_chooses_dask(flags: Sequence[str]) -> bool:
+    """Whether `flags` name the Dask runner and its scheduler, and nothing that Beam would have to check."""
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    for name in ("runner", "dask_client_address", "dask_scheduler_file"):
+        parser.add_argument(f"--{name}")
+    known, others = parser.parse_known_args(flags)
+    return not others and "dask" in (known.runner or "").lower()
+
+
+def _import_for_dask(*modules: str) -> None:
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    except ImportError as error:
+        raise UsageError("Dask is not installed. In the piano-corpus checkout, run: pip install '.[dask]'") from error
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"Beam's {message}.")
@@ -57,13 +78,7 @@ def _beam_parser(with_dask: bool) -> argparse.ArgumentParser:
     from apache_beam.options.pipeline_options import PipelineOptions
 
     if with_dask:
-        try:
-            importlib.import_module("distributed")
-            importlib.import_module("apache_beam.runners.dask.dask_runner")
-        except ImportError as error:
-            raise UsageError(
-                "Dask is not installed. In the piano-corpus checkout, run: pip install '.[dask]'"
-            ) from error
+        _import_for_dask("distributed", "apache_beam.runners.dask.dask_runner")
     parser = _Parser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
     parser.add_value_provider_argument = parser.add_argument  # type: ignore[attr-defined]
     for options in PipelineOptions.__subclasses__():

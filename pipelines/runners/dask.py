@@ -1,6 +1,7 @@
 """A Dask cluster whose workers have piano-corpus installed, and see the same folders or buckets."""
 
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -11,7 +12,7 @@ from typing import Any
 from formats.corpus.info import CORPUS_INFO
 from formats.errors import UsageError
 from formats.manifest.sources import is_cloud, is_local
-from pipelines.runners.base import Runner, Work
+from pipelines.runners.base import JobFailed, Runner, Work
 from transforms.work.task import Task
 
 logger = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class DaskRunner(Runner):
     def check_tasks(self, tasks: Sequence[Task]) -> None:
         """Start preparing the cluster in the background, if there is work for it."""
         if tasks and not self._importing:
-            # The cluster's imports take seconds, which the launcher now spends on loading the model.
+            # The cluster's imports take seconds, which the launcher spends on its own imports and on loading the model.
             pool = ThreadPoolExecutor(1, "dask-imports")
             self._importing = pool.submit(self._import_on_cluster)
             pool.shutdown(wait=False)
@@ -65,6 +66,7 @@ class DaskRunner(Runner):
         import apache_beam as beam
         from apache_beam.options.pipeline_options import PipelineOptions
         from apache_beam.runners.dask import dask_runner
+        from distributed import KilledWorker
 
         from transforms.spread import SpreadTasks
 
@@ -77,7 +79,13 @@ class DaskRunner(Runner):
         work.stages(pipeline | SpreadTasks(tasks))
         result = pipeline.run()
         with result.client:
-            result.wait_until_finish()
+            try:
+                result.wait_until_finish()
+            except KilledWorker as error:
+                raise JobFailed(
+                    "Dask gave up on some recordings, because each worker that took them died.\n"
+                    "What the job finished is kept; the same command does the rest."
+                ) from error
 
     def _connect(self) -> Any:
         from distributed import Client
@@ -96,9 +104,15 @@ class DaskRunner(Runner):
 
         # Nested, so that it is sent by value. `_check_cluster` reports a process that lacks the package.
         def load(names: Sequence[str]) -> None:
-            with contextlib.suppress(ImportError):
-                for name in names:
-                    importlib.import_module(name)
+            was_collecting = gc.isenabled()
+            gc.disable()  # Collections during the imports would add a tenth to their time.
+            try:
+                with contextlib.suppress(ImportError):
+                    for name in names:
+                        importlib.import_module(name)
+            finally:
+                if was_collecting:
+                    gc.enable()
 
         with self._connect() as client, ThreadPoolExecutor(1) as pool:
             on_scheduler = pool.submit(client.run_on_scheduler, load, _SCHEDULER_IMPORTS)
