@@ -25,6 +25,6 @@ class RecordingError(Exception):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or nothing."""
+    """Return " Did you mean ...?" with the closest word in `known`, or an empty string if none is close."""
     nearest = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {nearest[0]}?" if nearest else ""

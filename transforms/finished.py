@@ -1,11 +1,10 @@
-"""Whether a task has been done since it was planned, as when a runner repeats a bundle."""
+"""Skip a task that has been done since it was planned, as when a runner repeats a bundle."""
 
 from dataclasses import dataclass
 
 from formats.corpus.records import Record
 from formats.digests import sha256
-from formats.manifest.sources import is_local
-from transforms.fetch.fetcher import has_changed
+from transforms.storage.inputs import has_changed
 from transforms.storage.record_store import RecordStore
 from transforms.work import activity
 from transforms.work.task import Task
@@ -13,21 +12,35 @@ from transforms.work.task import Task
 
 @dataclass(frozen=True)
 class FinishedWork:
+    """A worker's view of the records."""
+
     store: RecordStore
     stamp: str
+    deaths_before_isolation: int = 2
+    """A recording runs in a child process once this many attempts at it have ended without a record."""
+
+    @classmethod
+    def on(cls, store: RecordStore, stamp: str, is_remote: bool) -> "FinishedWork":
+        """Return the view for a runner. A remote one retries a bundle only a few times, so it isolates sooner."""
+        return cls(store, stamp, 1) if is_remote else cls(store, stamp)
 
     def holds(self, task: Task) -> bool:
-        record = Record.from_bytes(self.store.folder.read_if_there(f"{self.store.under}/{task.id}.json") or b"")
-        if not record or (record.status, record.identity, record.stamp) != ("done", task.identity, self.stamp):
-            return False
-        # The record may be the very one that the task is to replace.
-        if task.is_redo and not self._is_sound(record, task):
+        """Return whether the task's result is stored already, or its recording has been withdrawn."""
+        record = self.store.read(task.id)
+        if not record or not (record.is_withdrawn or self._is_result_of(record, task)):
             return False
         activity.announce(lambda listener: listener.finished(record))
         return True
 
-    def _is_sound(self, record: Record, task: Task) -> bool:
-        if is_local(task.location) and record.input and has_changed(task.location, record.input):
+    def _is_result_of(self, record: Record, task: Task) -> bool:
+        if (record.status, record.identity, record.stamp) != ("done", task.identity, self.stamp):
+            return False
+        if not task.is_redo:
+            return True
+        # The record may be the very one that the task is to replace.
+        if task.place and record.measures.get("place") != task.place:
+            return False
+        if record.input and has_changed(task.location, record.input, self.store.folder.flags):
             return False
         read = self.store.folder.read_if_there
         is_intact = all(sha256(read(name) or b"") == written["sha256"] for name, written in record.files.items())

@@ -17,6 +17,7 @@ _LIBRARIES = ("piano-corpus", "apache-beam", "torch", "numpy", "av", "soxr", "mi
 
 
 def library_versions() -> dict[str, str]:
+    """Return the installed version of each library that can affect a transcription."""
     versions = {}
     for name in _LIBRARIES:
         try:
@@ -28,6 +29,8 @@ def library_versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class CorpusInfo:
+    """The model and settings of a corpus."""
+
     model: str
     weights_sha256: str
     offset_convention: str
@@ -40,25 +43,29 @@ class CorpusInfo:
     """Overlap, offsets and correction of the tuning, where they are not the model's own."""
 
     def settings(self) -> dict[str, Any]:
-        """All that must be the same throughout a corpus."""
+        """Return the settings that must be the same throughout a corpus, by name."""
         fixed = {"weights_sha256": self.weights_sha256, "drop_non_piano": self.drop_non_piano}
         return fixed | self.decoding | self.adjustments
 
     @property
     def model_stamp(self) -> str:
+        """A digest of the weights and decoding settings, which ties a calibration to them."""
         return text_digest(json.dumps([self.weights_sha256, self.decoding], sort_keys=True))
 
     @property
     def stamp(self) -> str:
+        """A digest of all of `settings`. A record with another stamp is transcribed again."""
         adjusted = "-" + text_digest(json.dumps(self.adjustments, sort_keys=True))[:8] if self.adjustments else ""
         return self.model_stamp + adjusted + ("-piano" if self.drop_non_piano else "")
 
     def to_bytes(self) -> bytes:
+        """Return the contents of `corpus.json`."""
         values = {name: value for name, value in vars(self).items() if value or name != "adjustments"}
         return json.dumps(values, indent=2).encode() + b"\n"
 
     @classmethod
     def from_bytes(cls, data: bytes, location: str) -> CorpusInfo:
+        """Parse `corpus.json`. Raises `UsageError`, which names `location`, if it is damaged or too new."""
         try:
             values = json.loads(data)
             if values["format_version"] > FORMAT_VERSION:

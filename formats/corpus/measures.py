@@ -71,7 +71,7 @@ class AudioMeasures(TypedDict, total=False):
     silence_share: float | None
     bandwidth_hz: float | None
     tuning_cents: float | None
-    piano_solo_score: float | None
+    piano_solo_score: float
     non_piano: list[dict[str, Any]]
     stretches: list[dict[str, Any]]
     """The solo-piano spans that `cut` found."""
@@ -106,6 +106,8 @@ class NoteMeasures(TypedDict, total=False):
     velocity_histogram: list[int]
     landmarks: list[int]
     """Pairs of a hash and a time, for the duplicate search."""
+    work_fingerprint: str
+    """In base64, for grouping performances of one work."""
 
 
 class Measures(Bookkeeping, Provenance, AudioMeasures, NoteMeasures, total=False):

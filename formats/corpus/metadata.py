@@ -76,22 +76,23 @@ MEASURES_SCHEMA = pa.schema([field for field in SCHEMA if field.name not in _NOT
 
 
 def metadata_table(rows: Sequence[Mapping[str, Any]], manifest: Table) -> pa.Table:
+    """Return rows of `SCHEMA` as a table, with the manifest's columns after them."""
     return with_user_columns(pa.Table.from_pylist(rows, SCHEMA), manifest.data)
 
 
 def with_user_columns(table: pa.Table, theirs: pa.Table) -> pa.Table:
-    """Our columns, then the user's. One of theirs that has one of our names becomes `manifest_<name>`."""
+    """Return our columns, then the user's. One of theirs with one of our names becomes `manifest_<name>`."""
     for name, column in user_columns(table.column_names, theirs, table.column).items():
         table = table.append_column(name, column)
     return table
 
 
 def user_columns(ours: Sequence[str], theirs: pa.Table, own_column: Callable[[str], Any]) -> dict[str, pa.ChunkedArray]:
-    """By the names that they get. One that only repeats ours is left out."""
+    """Return the manifest's columns by the names that they get. One that only repeats ours is left out."""
     columns: dict[str, pa.ChunkedArray] = {}
-    for name, column in zip(theirs.column_names, map(_without_credentials, theirs.columns), strict=True):
+    for name, column in zip(theirs.column_names, map(without_credentials, theirs.columns), strict=True):
         if name in ours:
-            if name in _READ_FROM_THE_USER and column.equals(own_column(name)):
+            if name in _READ_FROM_THE_USER and _repeats(column, own_column(name)):
                 continue
             while name in ours or name in columns or name in theirs.column_names:
                 name = f"manifest_{name}"
@@ -100,17 +101,30 @@ def user_columns(ours: Sequence[str], theirs: pa.Table, own_column: Callable[[st
 
 
 def composers(table: Table) -> list[str]:
-    """From a `composer` column, MAESTRO's, or GiantMIDI's two."""
+    """Return each row's composer, or "": from a `composer` column, MAESTRO's, or GiantMIDI's two."""
     names = zip(
-        table.first_text("composer", "canonical_composer"),
+        table.first_text("composer"),
+        table.first_text("canonical_composer"),
         table.first_text("firstname"),
         table.first_text("surname"),
         strict=True,
     )
-    return [composer or f"{first} {last}".strip() for composer, first, last in names]
+    return [composer or canonical or f"{first} {last}".strip() for composer, canonical, first, last in names]
 
 
-def _without_credentials(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def titles(table: Table) -> list[str]:
+    """Return each row's title, or "": from a `title` column, MAESTRO's, or GiantMIDI's."""
+    columns = (table.first_text(name) for name in ("title", "canonical_title", "music"))
+    return [title or canonical or music for title, canonical, music in zip(*columns, strict=True)]
+
+
+def _repeats(theirs: pa.ChunkedArray, ours: pa.ChunkedArray) -> bool:
+    """Theirs is null in the rows of a manifest that lacks the column."""
+    return bool(theirs.type == ours.type and pc.coalesce(theirs, ours).equals(ours))
+
+
+def without_credentials(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return a column with the credentials in its URLs redacted. One that is not text is returned as it is."""
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     if (
         kind not in (pa.string(), pa.large_string())

@@ -1,7 +1,9 @@
 """The state of a training run: one step at a time, saved whole and restored exactly."""
 
 import copy
+import logging
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,10 @@ from model.training.losses import output_losses
 from model.training.optimiser import learning_rate, make_optimisers
 
 CHECKPOINT_NAME = "checkpoint.pt"
+# How long training goes on, where it runs and what it reports may change between runs.
+_MAY_CHANGE = {"output", "steps", "validation", "checkpoint_every", "device", "precision", "threads", "loader_workers"}
+
+logger = logging.getLogger(__name__)
 
 
 class Trainer:
@@ -92,8 +98,10 @@ class Trainer:
                 mean.lerp_(latest, share)
 
     def save(self) -> None:
+        """Write the weights and the checkpoint to the config's `output`."""
         state = {
             "step": self.step,
+            "config": self._fixed_settings(),
             "network": self._network.state_dict(),
             "averaged": self.averaged.state_dict(),
             "optimisers": [optimiser.state_dict() for optimiser in self._optimisers],
@@ -105,18 +113,41 @@ class Trainer:
             torch.save(state, file)
 
     def restore(self) -> None:
+        """Load the checkpoint, if there is one. Raises `UsageError` if it was trained with another config."""
         if not self._checkpoint.exists():
             return
         try:
             state = torch.load(self._checkpoint, self.device, weights_only=True)
+            self._check_config(state)
             self._network.load_state_dict(state["network"])
             self.averaged.load_state_dict(state["averaged"])
             for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
                 optimiser.load_state_dict(saved)
             if self.adversary:
                 self.adversary.load_state_dict(state["adversary"])
+        except UsageError:
+            raise
         except Exception as error:
             raise UsageError(
                 f"{self._checkpoint} is damaged, or is from another network or optimiser. Choose another `output`."
             ) from error
         self.step = state["step"]
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        return self.config.model_dump(mode="json", exclude=_MAY_CHANGE)
+
+    def _check_config(self, state: dict[str, Any]) -> None:
+        if "config" not in state:
+            logger.warning("%s stores no config, so it is assumed to be from this one.", self._checkpoint)
+        then, now = state.get("config", {}), self._fixed_settings()
+        # A setting that a later version has added is not compared.
+        differences = [
+            f"{name} {then[name]}, not {now[name]}" for name in now if then.get(name, now[name]) != now[name]
+        ]
+        if state["step"] > self.config.steps:
+            differences.append(f"{state['step']} steps, not {self.config.steps}")
+        if differences:
+            raise UsageError(
+                f"{self._checkpoint} was trained with {'; '.join(differences)}. Use its config, or choose another "
+                "`output`. To go on from its weights with other settings, name them as `init_from`."
+            )

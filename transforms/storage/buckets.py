@@ -18,13 +18,15 @@ CloudFlags = tuple[str, ...]
 
 
 class FileState(NamedTuple):
+    """A file's size in bytes, and a string that changes whenever its content does."""
+
     size: int
     version: str
 
 
 @functools.cache
 def open_bucket(scheme: str, name: str, flags: CloudFlags, pid: int) -> "S3Bucket | GcsBucket":
-    """`pid` is in the cache's key because a client's connections must not cross a fork."""
+    """Return a cached client. `pid` is in the cache's key because a client's connections must not cross a fork."""
     from apache_beam.options.pipeline_options import PipelineOptions
 
     try:
@@ -37,6 +39,8 @@ def open_bucket(scheme: str, name: str, flags: CloudFlags, pid: int) -> "S3Bucke
 
 
 class S3Bucket:
+    """A bucket on S3. `options` are Beam's `PipelineOptions`."""
+
     def __init__(self, name: str, options: Any) -> None:
         importlib.import_module("boto3")
         from apache_beam.io.aws.clients.s3.boto3_client import Client
@@ -44,28 +48,50 @@ class S3Bucket:
         self._name, self._client = name, Client(options).client
 
     def copy_out(self, key: str, target: IO[bytes]) -> None:
+        """Download an object into an open file."""
         shutil.copyfileobj(self._client.get_object(Bucket=self._name, Key=key)["Body"], target)
 
     def copy_in(self, key: str, source: IO[bytes], size: int) -> None:
+        """Upload an open file of `size` bytes."""
         self._client.upload_fileobj(source, self._name, key)
 
+    def create(self, key: str, data: bytes) -> bool:
+        """Write an object unless it exists, and return whether it was written."""
+        try:
+            self._client.put_object(Bucket=self._name, Key=key, Body=data, IfNoneMatch="*")
+        except self._client.exceptions.ClientError as error:
+            code = error.response["Error"]["Code"]
+            if code in ("PreconditionFailed", "ConditionalRequestConflict"):
+                return False
+            if code != "NotImplemented":
+                raise
+            # Some S3-compatible servers have no conditional writes.
+            self._client.put_object(Bucket=self._name, Key=key, Body=data)
+        return True
+
     def size(self, key: str) -> int:
+        """Return an object's size in bytes."""
         return self.state(key).size
 
     def state(self, key: str) -> FileState:
+        """Return an object's size and version."""
         head = self._client.head_object(Bucket=self._name, Key=key)
         return FileState(int(head["ContentLength"]), head["ETag"])
 
     def delete(self, key: str) -> None:
+        """Delete an object."""
         self._client.delete_object(Bucket=self._name, Key=key)
 
     def files(self, prefix: str) -> Iterator[tuple[str, FileState]]:
+        """Yield the key and state of each object under `prefix`."""
         for page in self._client.get_paginator("list_objects_v2").paginate(Bucket=self._name, Prefix=prefix):
             for item in page.get("Contents", ()):
                 yield item["Key"], FileState(item["Size"], item["ETag"])
 
 
 class GcsBucket:
+    """A bucket on Google Cloud Storage. `options` are Beam's `PipelineOptions`."""
+
     def __init__(self, name: str, options: Any) -> None:
         from apache_beam.io.gcp.gcsio import create_storage_client
 
@@ -73,23 +99,39 @@ class GcsBucket:
         self._bucket = create_storage_client(options, use_credentials=not is_anonymous).bucket(name)
 
     def copy_out(self, key: str, target: IO[bytes]) -> None:
+        """Download an object into an open file."""
         self._bucket.blob(key).download_to_file(target)
 
     def copy_in(self, key: str, source: IO[bytes], size: int) -> None:
+        """Upload an open file of `size` bytes."""
         self._bucket.blob(key).upload_from_file(source, size=size)
 
+    def create(self, key: str, data: bytes) -> bool:
+        """Write an object unless it exists, and return whether it was written."""
+        from google.api_core.exceptions import PreconditionFailed
+
+        try:
+            self._bucket.blob(key).upload_from_string(data, if_generation_match=0)
+        except PreconditionFailed:
+            return False
+        return True
+
     def size(self, key: str) -> int:
+        """Return an object's size in bytes."""
         return self.state(key).size
 
     def state(self, key: str) -> FileState:
+        """Return an object's size and version."""
         blob = self._bucket.blob(key)
         blob.reload()
         return _blob_state(blob)
 
     def delete(self, key: str) -> None:
+        """Delete an object."""
         self._bucket.blob(key).delete()
 
     def files(self, prefix: str) -> Iterator[tuple[str, FileState]]:
+        """Yield the key and state of each object under `prefix`."""
         for blob in self._bucket.list_blobs(prefix=prefix):
             yield blob.name, _blob_state(blob)
 

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any, cast
 
-from formats.atomic import atomic_file, write_atomically
+from formats.atomic import atomic_file, create_atomically, write_atomically
 from formats.errors import RecordingError, UsageError
 from formats.manifest.sources import is_cloud
 from formats.redaction import redacted
+from formats.walk import walk_files
 from transforms.storage.buckets import CloudFlags, FileState, GcsBucket, S3Bucket, open_bucket
 
 
@@ -23,41 +24,48 @@ class StorageError(UsageError):
 
 @dataclass(frozen=True)
 class Folder:
+    """A local folder or a prefix in a bucket. Failures raise `StorageError`, with the location and the cause."""
+
     root: str
     flags: CloudFlags = ()
 
     @classmethod
     def at(cls, location: str, flags: CloudFlags = ()) -> "Folder":
+        """Return the folder at a path or bucket URL, with a local path made absolute."""
         if "://" in location and not is_cloud(location):
             raise UsageError(f"{redacted(location)} must be a local path, or start with gs:// or s3://.")
         return cls(location.rstrip("/") if is_cloud(location) else os.path.abspath(os.path.expanduser(location)), flags)
 
     @classmethod
     def holding(cls, location: str, flags: CloudFlags = ()) -> tuple["Folder", str]:
-        """The folder that a file is in, and the file's name."""
+        """Return the folder that a file is in, and the file's name."""
         parent, name = os.path.split(cls.at(location).root)
         return cls(parent, flags), name
 
     @property
     def is_remote(self) -> bool:
+        """Whether the folder is in a bucket."""
         return is_cloud(self.root)
 
     def path(self, name: str) -> str:
+        """Return the absolute path or URL of a file in the folder."""
         return f"{self.root.rstrip('/')}/{name}"
 
     def read(self, name: str) -> bytes:
-        """Raises `FileNotFoundError` for a missing file, like the other readers here."""
+        """Return a file's bytes. Like the other readers, it raises `FileNotFoundError` for a missing file."""
         buffer = io.BytesIO()
         self.copy_out(name, buffer)
         return buffer.getvalue()
 
     def read_if_there(self, name: str) -> bytes | None:
+        """Return a file's bytes, or None if it does not exist."""
         try:
             return self.read(name)
         except FileNotFoundError:
             return None
 
     def copy_out(self, name: str, target: IO[bytes]) -> None:
+        """Copy a file's bytes into an open file."""
         with _explained("read", self.path(name)):
             if not self.is_remote:
                 with open(self.path(name), "rb") as file:
@@ -66,27 +74,38 @@ class Folder:
                 self._bucket().copy_out(self._key(name), target)
 
     def size(self, name: str) -> int:
+        """Return a file's size in bytes."""
         with _explained("read", self.path(name)):
             return self._bucket().size(self._key(name)) if self.is_remote else os.path.getsize(self.path(name))
 
     def state(self, name: str) -> FileState:
-        """Of one file, with no listing of its neighbours."""
+        """Return one file's size and version, without listing its folder."""
         with _explained("read", self.path(name)):
             return self._bucket().state(self._key(name)) if self.is_remote else _state(os.stat(self.path(name)))
 
     def write(self, name: str, data: bytes, durable: bool = True) -> None:
+        """Write or replace a file. With `durable`, a local one is flushed to the disk first."""
         with _explained("write", self.path(name)):
             if self.is_remote:
                 self._bucket().copy_in(self._key(name), io.BytesIO(data), len(data))
             else:
                 write_atomically(self.path(name), data, durable)
 
+    def create(self, name: str, data: bytes, durable: bool = True) -> bool:
+        """Write a file unless it exists, and return whether it was written. Of racing writers, exactly one succeeds."""
+        with _explained("write", self.path(name)):
+            if not self.is_remote:
+                return create_atomically(self.path(name), data, durable)
+            # The read is for servers that ignore the condition on the write.
+            return self.read_if_there(name) is None and self._bucket().create(self._key(name), data)
+
     def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
+        """Copy a local file into the folder."""
         with _explained("write", self.path(name)), open(local_path, "rb") as source:
             self.write_from(name, source)
 
     def write_from(self, name: str, source: IO[bytes]) -> None:
-        """All of an open file, which stays open."""
+        """Copy the whole of an open file into the folder, and leave it open."""
         with _explained("write", self.path(name)):
             size, _ = source.seek(0, os.SEEK_END), source.seek(0)
             if self.is_remote:
@@ -97,7 +116,7 @@ class Folder:
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """A file to fill, which appears under its name once it is whole."""
+        """Yield a file to write, which appears under its name once it is complete."""
         with _explained("write", self.path(name), only=OSError):
             if not self.is_remote:
                 with atomic_file(self.path(name)) as file:
@@ -109,7 +128,7 @@ class Folder:
 
     @contextlib.contextmanager
     def reading(self, name: str) -> Iterator[IO[bytes]]:
-        """A file to seek in, without holding it in memory."""
+        """Yield a seekable file. One in a bucket is first downloaded to a temporary file."""
         with _explained("read", self.path(name)):
             file = tempfile.TemporaryFile() if self.is_remote else open(self.path(name), "rb")  # noqa: SIM115
         with file:
@@ -119,22 +138,25 @@ class Folder:
             yield file
 
     def delete(self, name: str) -> None:
+        """Delete a file, if it exists."""
         with contextlib.suppress(FileNotFoundError), _explained("delete", self.path(name)):
             self._bucket().delete(self._key(name)) if self.is_remote else os.unlink(self.path(name))
 
     def listing(self, under: str = "") -> dict[str, FileState]:
-        """Every file in or below a subfolder, by its path from the root."""
+        """Return the state of every file in or below a subfolder, by its path from the root."""
         return dict(self.files(under))
 
     def files(self, under: str = "") -> Iterator[tuple[str, FileState]]:
-        """The same as a stream."""
+        """Yield the items of `listing` one at a time."""
         prefix = f"{under}/" if under else ""
         with _explained("list", self.path(under)):
             if not self.is_remote:
-                yield from _local_files(self.root, prefix)
+                yield from _local_files(self.root, under)
             else:
                 skip = len(self._key(""))
-                yield from ((key[skip:], state) for key, state in self._bucket().files(self._key(prefix)))
+                objects = self._bucket().files(self._key(prefix))
+                # A cloud console makes an empty object, whose name ends in a slash, for each folder.
+                yield from ((key[skip:], state) for key, state in objects if not key.endswith("/"))
 
     def _bucket(self) -> S3Bucket | GcsBucket:
         return open_bucket(self.root[:2], self.root.split("/")[2], self.flags, os.getpid())
@@ -160,39 +182,46 @@ class EmptyFolder(Folder):
     """Stands in for a bucket that must not be contacted: it holds nothing and keeps nothing."""
 
     def copy_out(self, name: str, target: IO[bytes]) -> None:
+        """Raise `FileNotFoundError`."""
         raise FileNotFoundError(errno.ENOENT, "no such file", self.path(name))
 
     def write(self, name: str, data: bytes, durable: bool = True) -> None:
-        pass
+        """Discard the data."""
+
+    def create(self, name: str, data: bytes, durable: bool = True) -> bool:
+        """Discard the data, and report success."""
+        return True
 
     def copy_in(self, name: str, local_path: str | os.PathLike[str]) -> None:
-        pass
+        """Discard the file."""
 
     def write_from(self, name: str, source: IO[bytes]) -> None:
-        pass
+        """Discard the file."""
 
     def delete(self, name: str) -> None:
-        pass
+        """Do nothing."""
 
     def files(self, under: str = "") -> Iterator[tuple[str, FileState]]:
+        """Yield nothing."""
         return iter(())
 
 
 def read_file(location: str, flags: CloudFlags = ()) -> bytes:
+    """Return the bytes of a local file or an object in a bucket."""
     folder, name = Folder.holding(location, flags)
     return folder.read(name)
 
 
-def _local_files(root: str, prefix: str) -> Iterator[tuple[str, FileState]]:
-    with contextlib.suppress(FileNotFoundError), os.scandir(os.path.join(root, prefix)) as entries:
-        for entry in entries:
-            try:
-                if entry.is_dir():
-                    yield from _local_files(root, f"{prefix}{entry.name}/")
-                else:
-                    yield prefix + entry.name, _state(entry.stat())
-            except FileNotFoundError:  # Another run has renamed its partial file since the listing.
-                continue
+def _local_files(root: str, under: str) -> Iterator[tuple[str, FileState]]:
+    for path, entry in walk_files(root, under):
+        try:
+            state = _state(entry.stat())
+        except OSError as error:
+            # A broken link, or a partial file that another run has renamed since the listing.
+            if error.errno not in (errno.ENOENT, errno.ELOOP):
+                raise
+        else:
+            yield path, state
 
 
 def _state(status: os.stat_result) -> FileState:

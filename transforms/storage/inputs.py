@@ -5,8 +5,10 @@ import tempfile
 
 from formats.corpus.measures import InputState
 from formats.digests import file_sha256, stream_sha256
-from formats.manifest.sources import is_cloud, is_local
+from formats.errors import RecordingError
+from formats.manifest.sources import embedded_audio, is_cloud, is_local
 from transforms.storage.buckets import CloudFlags
+from transforms.storage.embedded_audio import copy_embedded
 from transforms.storage.folder import Folder, StorageError
 
 
@@ -21,6 +23,10 @@ def input_state(path: str) -> InputState:
 
 def source_state(location: str, flags: CloudFlags) -> InputState:
     """Like `input_state`, for any source. An object in a bucket has a `version`, and a web page has no state."""
+    if embedded := embedded_audio(location):
+        # A row's size is not known without reading it, so its hash alone decides once the Parquet file changes.
+        whole = source_state(embedded.file, flags)
+        return {"size": 0, "version": f"{whole['size']}-{whole.get('version') or whole['mtime_ns']}"} if whole else {}
     if not is_cloud(location):
         return input_state(location) if is_local(location) else {}
     folder, name = Folder.holding(location, flags)
@@ -31,9 +37,19 @@ def source_state(location: str, flags: CloudFlags) -> InputState:
     return {"size": size, "version": version}
 
 
+def input_version(state: InputState) -> str | None:
+    """Return a string that changes whenever the file is written, or None for an empty state."""
+    return state.get("version") or (str(state["mtime_ns"]) if "mtime_ns" in state else None)
+
+
 def content_hash(location: str, flags: CloudFlags = ()) -> str | None:
     """Return the SHA-256 of a local file or an object in a bucket, or None if it cannot be read."""
     try:
+        if embedded := embedded_audio(location):
+            with tempfile.TemporaryFile() as file:
+                copy_embedded(embedded, flags, file)
+                file.seek(0)
+                return stream_sha256(file)
         if not is_cloud(location):
             return file_sha256(location) if os.path.isfile(location) else None
         folder, name = Folder.holding(location, flags)
@@ -41,7 +57,7 @@ def content_hash(location: str, flags: CloudFlags = ()) -> str | None:
             folder.copy_out(name, file)
             file.seek(0)
             return stream_sha256(file)
-    except (OSError, StorageError):
+    except (OSError, RecordingError, StorageError):
         return None
 
 

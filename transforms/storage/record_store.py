@@ -1,27 +1,34 @@
-"""The records of a run, which are its resume state."""
+"""Read and write single records, and the two files that can stand beside one."""
 
-import contextlib
-import gzip
-import json
+import base64
 import posixpath
-import zlib
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from formats.atomic import remove_leftovers
+from formats.corpus.measures import FileDigest
 from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.digests import sha256
+from formats.performance import Notes
+from model.quality.work_fingerprints import work_fingerprint
 from transforms.storage.buckets import FileState
 from transforms.storage.folder import Folder
 from transforms.work import activity
 
-_REMOTE_READERS = 10
+FAILED_SUFFIX = ".failed"
+"""Of a failed attempt at a recording that has a successful record already."""
+STARTED_SUFFIX = ".started"
+"""Of a marker that a worker writes before an attempt. It outlasts the attempt only if the process dies."""
+
+
+def encoded_work_fingerprint(notes: Notes) -> str:
+    """Return the work fingerprint of `notes` in the form that a record stores."""
+    return base64.b64encode(work_fingerprint(notes)).decode()
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A folder at one moment, from a single listing."""
+    """A whole folder in memory. The commands use `RecordIndex` instead."""
 
     files: dict[str, FileState] = field(default_factory=dict)
     records: dict[str, Record] = field(default_factory=dict)
@@ -29,54 +36,69 @@ class Snapshot:
     damaged: list[str] = field(default_factory=list)
 
     def by_key(self) -> dict[str, Record]:
+        """Return the records by their `key`."""
         return {record.key: record for record in self.records.values()}
 
 
 @dataclass(frozen=True)
 class RecordStore:
+    """The records in the subfolder `under` of an output folder."""
+
     folder: Folder
     under: str = RECORDS_FOLDER
 
+    def path(self, recording_id: str, suffix: str = ".json") -> str:
+        """Return the path of a record in the output folder."""
+        return f"{self.under}/{recording_id}{suffix}"
+
+    def read(self, recording_id: str, suffix: str = ".json") -> Record | None:
+        """Return a record, or None if it is missing or damaged."""
+        return Record.from_bytes(self.folder.read_if_there(self.path(recording_id, suffix)) or b"")
+
     def write(self, record: Record, files: Mapping[str, bytes], may_replace_done: bool = True) -> Record:
-        """The files, then the record. None is synced: after a power cut, their hashes show what to redo."""
-        path = f"{self.under}/{record.id}.json"
-        if not may_replace_done:
-            earlier = Record.from_bytes(self.folder.read_if_there(path) or b"")
-            if earlier and (earlier.status, earlier.identity, earlier.stamp) == ("done", record.identity, record.stamp):
-                return earlier
+        """Write the files and then the record, and return the record with the files' digests.
+
+        Without `may_replace_done`, an earlier success stays, and `record` is kept beside it. Nothing is flushed to
+        the disk: after a power cut, the digests show what to redo.
+        """
         for name, data in files.items():
             self.folder.write(name, data, durable=False)
-        record = replace(
-            record, files={name: {"size": len(data), "sha256": sha256(data)} for name, data in files.items()}
-        )
-        self.folder.write(path, record.to_bytes(), durable=False)
+        digests = {name: FileDigest(size=len(data), sha256=sha256(data)) for name, data in files.items()}
+        record = replace(record, files=digests)
+        if may_replace_done:
+            self.folder.write(self.path(record.id), record.to_bytes(), durable=False)
+        else:
+            record = self._write_unless_done(record)
         activity.announce(lambda listener: listener.finished(record))
         return record
 
+    def _write_unless_done(self, record: Record) -> Record:
+        if self.folder.create(self.path(record.id), record.to_bytes(), durable=False):
+            return record
+        earlier = self.read(record.id)
+        if not earlier or earlier.status == "failed":
+            self.folder.write(self.path(record.id), record.to_bytes(), durable=False)
+            return record
+        self.folder.write(self.path(record.id, FAILED_SUFFIX), record.to_bytes(), durable=False)
+        is_repeat = (earlier.identity, earlier.stamp) == (record.identity, record.stamp)
+        return earlier if is_repeat and record.input.items() <= earlier.input.items() else record
+
+    def mark_started(self, recording_id: str) -> int:
+        """Note that an attempt begins, and return how many earlier attempts ended without a record."""
+        path = self.path(recording_id, STARTED_SUFFIX)
+        earlier = len(self.folder.read_if_there(path) or b"")
+        self.folder.write(path, b"." * (earlier + 1), durable=False)
+        return earlier
+
     def snapshot(self, earlier: Snapshot | None = None, records_only: bool = False) -> Snapshot:
-        """Only records that are new since `earlier`, or since a bucket's cache was saved, are read."""
+        """Read every record into memory. `earlier` is not used."""
         files = self.folder.listing(self.under if records_only else "")
-        if earlier is None:
-            earlier = self._cached() if self._cache_name in files else Snapshot()
         paths = sorted(path for path in files if posixpath.dirname(path) == self.under and path.endswith(".json"))
-        found: dict[str, Record | None] = {
-            path: earlier.records[path]
-            for path in paths
-            if path in earlier.records and earlier.files[path] == files[path]
-        }
-        unread = [path for path in paths if path not in found]
-        with ThreadPoolExecutor(_REMOTE_READERS) as pool:
-            contents = (
-                pool.map(self.folder.read_if_there, unread)
-                if self.folder.is_remote
-                else map(self.folder.read_if_there, unread)
-            )
-            found.update((path, Record.from_bytes(data or b"")) for path, data in zip(unread, contents, strict=True))
-        records = {path: record for path in paths if (record := found[path])}
+        records = {path: record for path in paths if (record := self.read(posixpath.basename(path), ""))}
         return Snapshot(files, records, [path for path in paths if path not in records])
 
     def faults(self, record: Record, snapshot: Snapshot, check_hashes: bool) -> Iterator[tuple[str, str]]:
-        """(path, "missing" or "damaged") for each of a record's files that is not as it was written."""
+        """Yield (path, "missing" or "damaged") for each of a record's files that is not as it was written."""
         for name, written in record.files.items():
             if name not in snapshot.files:
                 yield name, "missing"
@@ -86,21 +108,6 @@ class RecordStore:
                 yield name, "damaged"
 
     def tidy(self, snapshot: Snapshot) -> None:
-        """After a run: clear what killed runs left on disk, or save a bucket's records as one object."""
-        if self.folder.is_remote:
-            entries = [[path, *snapshot.files[path], vars(record)] for path, record in snapshot.records.items()]
-            self.folder.write(self._cache_name, gzip.compress(json.dumps(entries).encode(), 1))
-            return
+        """Delete the partial files that killed runs left on a local disk."""
         for folder in {posixpath.dirname(path) for path in snapshot.files if path.endswith(".partial")}:
             remove_leftovers(self.folder.path(folder))
-
-    @property
-    def _cache_name(self) -> str:
-        return f"{self.under}.cache"
-
-    def _cached(self) -> Snapshot:
-        with contextlib.suppress(OSError, EOFError, ValueError, TypeError, zlib.error):
-            entries = json.loads(gzip.decompress(self.folder.read(self._cache_name)))
-            files = {path: FileState(size, version) for path, size, version, _ in entries}
-            return Snapshot(files, {path: Record(**values) for path, _, _, values in entries})
-        return Snapshot()

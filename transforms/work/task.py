@@ -1,9 +1,12 @@
 """The elements that flow through both pipelines. Neither holds audio or activations."""
 
+import logging
+import traceback
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from formats.audio.excerpt import WHOLE, Excerpt
+from formats.corpus.measures import InputState, Measures
 from formats.corpus.records import Record, Verdict
 from formats.errors import RecordingError, UsageError
 from formats.manifest.sources import printable
@@ -11,6 +14,9 @@ from formats.performance import Performance
 from formats.redaction import redacted
 
 DONE = Verdict("done")
+
+# The console shows a logger outside our packages only with --verbose.
+_tracebacks = logging.getLogger("tracebacks")
 
 
 @dataclass(frozen=True)
@@ -28,45 +34,57 @@ class Task:
     reference: str = ""
     """The MIDI file to score against."""
     is_redo: bool = False
+    """A record with this id exists already."""
     track: int | None = None
     stated_length_s: float | None = None
-    """Of the whole recording, by the manifest."""
+    """The length of the whole recording, according to the manifest."""
     sharers: int = 1
     """The tasks of this run, itself included, that need the same download."""
     earlier_reason: str = ""
-    """An uncertain verdict of an earlier run, which this one may confirm."""
+    """The reason for an earlier failure that this run may confirm: an uncertain download error, or a crash."""
     estimate_start_s: float = 0.0
     """Where in the recording the times of a ready-made estimate count from."""
+    place: str = ""
+    """A digest of the absolute source and the excerpt."""
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of a task, on its way to being written."""
+
     task: Task
     verdict: Verdict = DONE
     performances: list[Performance] = field(default_factory=list)
     """One for each decoding; none if the recording failed."""
     measures: dict[str, Any] = field(default_factory=dict)
-    input: dict[str, Any] = field(default_factory=dict)
+    """The keys of `Measures` that the stages have filled in so far."""
+    input: InputState = field(default_factory=InputState)
 
     def record(self, stamp: str) -> Record:
-        task = self.task
-        is_confirmed = self.verdict.status == "failed" and self.verdict.reason == task.earlier_reason
+        """Return the record to store, without its files' digests."""
+        task, measures = self.task, cast(Measures, dict(self.measures))
+        if task.place:
+            measures["place"] = task.place
+        if self.verdict.status == "failed" and self.verdict.reason == task.earlier_reason:
+            measures["is_confirmed"] = True
+        if isinstance(self.verdict, _InternalError):
+            measures["traceback"] = self.verdict.traceback
         return Record(
-            task.id,
-            task.key,
-            task.identity,
-            stamp,
-            task.source,
-            *self.verdict,
-            input=self.input,
-            measures=self.measures | ({"is_confirmed": True} if is_confirmed else {}),
+            task.id, task.key, task.identity, stamp, task.source, *self.verdict, input=self.input, measures=measures
         )
 
 
+class _InternalError(Verdict):
+    traceback = ""
+
+
 def failure(error: Exception) -> Verdict:
-    """The verdict for an error in one recording. One that concerns the whole run is raised again."""
+    """Return the verdict for an error in one recording. An error that concerns the whole run is raised again."""
     if isinstance(error, UsageError):
         raise error
     if isinstance(error, RecordingError):
         return Verdict("failed", error.reason, printable(error.detail))
-    return Verdict("failed", "internal_error", printable(redacted(f"{type(error).__name__}: {error}")))
+    verdict = _InternalError("failed", "internal_error", printable(redacted(f"{type(error).__name__}: {error}")))
+    verdict.traceback = printable(redacted("".join(traceback.format_exception(error))))
+    _tracebacks.info("%s", verdict.traceback)
+    return verdict
