@@ -1,5 +1,6 @@
 """A large finished corpus, cloned from one real record, with fingerprints of its own for each recording."""
 
+import base64
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +16,7 @@ _LINKS_PER_FILE = 50_000
 
 
 def clone_source(number: int) -> str:
+    """Return the URL of a clone. It is never contacted."""
     return f"https://example.org/recordings/{number:07}.mp3"
 
 
@@ -31,7 +33,11 @@ def clone_records(corpus: Path, numbers: range, write: Callable[[str, bytes], ob
         paths = {old: old.replace(model.id, name) for old in model.files}
         record = replace(model, id=name, key=identity, identity=identity, source=clone_source(number), input={})
         record.files = {paths[old]: written for old, written in model.files.items()}
-        record.measures = model.measures | {"landmarks": landmarks.ravel().tolist()}
+        record.measures = model.measures.copy()
+        record.measures["landmarks"] = landmarks.ravel().tolist()
+        record.measures["place"] = identity
+        fingerprint = (rng.integers(1 << 30, size=256) | 3 << 30).astype("<u4")
+        record.measures["work_fingerprint"] = base64.b64encode(fingerprint.tobytes()).decode()
         for old, new in paths.items():
             if write:
                 write(new, outputs[old])
@@ -44,6 +50,7 @@ def clone_records(corpus: Path, numbers: range, write: Callable[[str, bytes], ob
 
 
 def write_clone_manifest(path: Path, count: int, *more: object) -> Path:
+    """Write a manifest of the first `count` clones, followed by the sources `more`."""
     with path.open("w") as file:
         file.write("source,composer,title\n")
         file.writelines(

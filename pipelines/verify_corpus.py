@@ -7,38 +7,44 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyarrow.compute as pc
 
+from formats.batching import batched
 from formats.corpus.info import CorpusInfo
 from formats.corpus.metadata import METADATA
 from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.digests import sha256
 from formats.errors import UsageError
+from formats.manifest.sources import printable
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
-from pipelines.corpus.naming import in_pieces
 from pipelines.corpus.open_corpus import metadata_pieces, open_corpus
+from pipelines.history.renaming import output_paths
+from pipelines.history.stored_rows import damaged_row_files
 from pipelines.index.listing import Listing
 from transforms.storage.folder import Folder
 
 
 class Verification:
-    """It reads the records themselves, and trusts no index."""
+    """A check of a corpus that reads the records themselves, and trusts no index."""
 
     def __init__(self, folder: Folder, info: CorpusInfo) -> None:
         self._folder, self._stamp = folder, info.stamp
         self._listing = Listing(folder.files(), RECORDS_FOLDER)
         self._is_recorded = np.zeros(len(self._listing) + 1, bool)
         self.counts: Counter[str] = Counter()
+        """The records by status, and their "files"."""
 
     def faults(self) -> Iterator[tuple[str, str]]:
-        """(path, what is wrong with it)."""
+        """Yield (path, what is wrong with it)."""
         with ThreadPoolExecutor(8 if self._folder.is_remote else 2) as pool:
-            for record, faults in (
-                found for paths in self._listing.record_paths() for found in pool.map(self._check, paths)
-            ):
-                yield from faults
-                if record:
-                    self._is_recorded[self._listing.places(record.files)] = True
-                    self.counts.update({record.status: 1, "files": len(record.files)})
+            for paths in self._listing.record_paths():
+                outputs: list[str] = []
+                for record, faults in (found for batch in batched(paths) for found in pool.map(self._check, batch)):
+                    yield from faults
+                    if record:
+                        outputs += record.files
+                        self.counts.update({record.status: 1, "files": len(record.files)})
+                self._is_recorded[self._listing.places(outputs)] = True
+        yield from ((name, "damaged") for name in damaged_row_files(self._folder))
         try:
             for piece in metadata_pieces(self._folder, ["id", "status"]):
                 paths = [
@@ -52,14 +58,18 @@ class Verification:
             yield METADATA, "missing" if self._listing.places([METADATA])[0] == len(self._listing) else "damaged"
 
     def strays(self) -> Iterator[str]:
-        """After `faults`."""
-        for paths in in_pieces(path for kind in ("midi", "notes", "pedals") for path, _ in self._folder.files(kind)):
+        """Yield the outputs that belong to no record. Call it after `faults`."""
+        outputs = (printable(path) for kind in ("midi", "notes", "pedals") for path, _ in self._folder.files(kind))
+        for paths in batched(outputs, 65_536):
             yield from (paths[row] for row in np.flatnonzero(~self._is_recorded[self._listing.places(paths)]))
 
     def _check(self, path: str) -> tuple[Record | None, list[tuple[str, str]]]:
         if not (record := Record.from_bytes(self._folder.read_if_there(path) or b"")):
             return None, [(path, "damaged")]
-        faults = [(path, "made with other settings")] * (record.stamp != self._stamp)
+        if record.is_withdrawn:
+            left = (name for name in output_paths(record.id) if self._folder.read_if_there(name) is not None)
+            return record, [(name, "withdrawn, but not deleted") for name in left]
+        faults = [(path, "made with other settings")] if record.stamp != self._stamp else []
         for name, written in record.files.items():
             if (data := self._folder.read_if_there(name)) is None or sha256(data) != written["sha256"]:
                 faults.append((name, "missing" if data is None else "damaged"))
@@ -85,6 +95,7 @@ def _verify(argv: Sequence[str] | None) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
     return command_line.exit_status(lambda: _verify(argv))
 
 

@@ -1,9 +1,9 @@
-"""What the two pipelines can be told. Each field is a flag and a config key, and its docstring is the help."""
+"""The settings of the pipelines. Each field is a flag and a config key, and its docstring is the help."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from formats.manifest.time_columns import TimeChoice
 from model.core.spec import Adjustments, Device, Precision
@@ -27,7 +27,13 @@ class ModelRequest:
     second_opinion: bool = False
 
 
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
 class RunSettings(Adjustments, FetchOptions):
+    """The settings that `transcribe`, `evaluate` and `cut` share."""
+
     output: str = "output"
     """The folder for the results: local, gs:// or s3://."""
     model: str = "auto"
@@ -54,21 +60,22 @@ class RunSettings(Adjustments, FetchOptions):
     beam: dict[str, Any] = {}
 
     UNUSED: ClassVar[tuple[str, ...]] = ()
-    """Settings that are no flags of this command."""
+    """Inherited settings that are not flags of this command."""
 
     @property
     def time_choice(self) -> TimeChoice:
+        """The columns that the user has named for an excerpt's times."""
         return TimeChoice(self.start_column, self.end_column, self.duration_column)
 
     def fetch_options(self) -> FetchOptions:
-        """The part that workers need, with paths that hold in any working directory."""
+        """Return the settings that workers need, with absolute paths."""
         values = self.model_dump(include=set(FetchOptions.model_fields))
         return FetchOptions.model_validate(
             values | {name: Folder.at(values[name]).root for name in ("audio_dir", "cookies") if values[name]}
         )
 
     def model_request(self, device: Device, is_remote: bool) -> ModelRequest:
-        """`device` is the runner's reading of the setting."""
+        """Return what these settings ask of the model. `device` is the one that the runner has chosen."""
         adjustments = self.model_dump(include=set(Adjustments.model_fields), exclude_none=True)
         return ModelRequest(
             self.model,
@@ -83,10 +90,14 @@ class RunSettings(Adjustments, FetchOptions):
 
 
 class TranscribeSettings(RunSettings):
+    """The settings of `transcribe`."""
+
     manifest: str
     """A table or list of recordings, or a folder of them."""
     plan: bool = False
-    """Print each row's id, source, and todo, done or skipped. Nothing is written or contacted."""
+    """Print each row's id, source, and todo, done or skipped, then any title, start and end. Nothing is written."""
+    append: bool = False
+    """Keep the rows of the corpus's earlier manifests in the tables."""
     download_only: bool = False
     """Only fill --audio_dir."""
     source_column: str | None = None
@@ -99,17 +110,22 @@ class TranscribeSettings(RunSettings):
     """Also try again the rows that failed for a permanent reason."""
     drop_non_piano: bool | None = None
     """Leave out notes that start in stretches that are not piano."""
+    split_by: Annotated[str | None, BeforeValidator(_joined)] = None
+    """Keep rows that share any of these keys in one split: work, composer, id or a manifest column, with commas between. A new corpus is split by work, and an existing one keeps its rule."""  # noqa: E501
     split_by_composer: bool = False
-    """Keep each composer within one split."""
+    """The same as --split_by composer."""
     calibration: str | None = None
     """A file from `piano-corpus calibrate`, which gives estimated_f1 for a model that has no calibration."""
     flags: FlagThresholds = FlagThresholds()
 
     def model_request(self, device: Device, is_remote: bool) -> ModelRequest:
+        """Return what these settings ask of the model, with `drop_non_piano`."""
         return replace(super().model_request(device, is_remote), drop_non_piano=self.drop_non_piano)
 
 
 class EvaluateSettings(RunSettings):
+    """The settings of `evaluate`."""
+
     dataset: str
     """A MAESTRO folder, a table with its columns, a folder with x.mid beside each x.wav, or MIDI alone."""
     split: str = "test"
@@ -125,6 +141,8 @@ class EvaluateSettings(RunSettings):
 
 
 class CutSettings(RunSettings):
+    """The settings of `cut`."""
+
     manifest: str
     """A table or list of recordings, or a folder of them."""
     output: str = "pieces.csv"

@@ -1,41 +1,38 @@
 """Decide what is left to do for each manifest row. Nothing here writes, or imports Beam or torch."""
 
 import itertools
-import json
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.audio.excerpt import Excerpt
 from formats.corpus.records import PERMANENT_REASONS, Record, Verdict
 from formats.manifest.rows import Row
-from formats.manifest.sources import Source, is_local, is_web
+from formats.manifest.sources import is_web
 from formats.performance import Array
 from pipelines.corpus.kept_audio import KeptAudio, kept_name
-from pipelines.corpus.naming import (
-    ROWS_AT_ONCE,
-    firsts_of,
-    numbers_of,
-    places_in,
-    rows_table,
-    unpacked,
-    with_distinct_keys,
-    with_ids,
-)
+from pipelines.corpus.naming import name_rows, with_distinct_keys
+from pipelines.corpus.task_table import TaskList, TasksByRow
+from pipelines.history.known_recordings import KnownRecordings
+from pipelines.history.matching import RecordMatcher
+from pipelines.history.renaming import Rename
+from pipelines.history.row_table import replaced, row_dicts, row_of, rows_table, unpacked
+from pipelines.history.stored_rows import StoredRows
+from pipelines.history.withdrawal import with_withdrawals
+from pipelines.index.joins import is_true, positions, take
 from pipelines.index.record_index import RecordIndex
-from transforms.fetch.fetcher import has_changed
+from transforms.fetch.site_gate import NOT_TRIED_REASON
 from transforms.fetch.ytdlp_errors import UNCERTAIN_REASONS, reason_today
+from transforms.storage.buckets import CloudFlags
 from transforms.work.task import Task
 
 OUTSIDE_RANGE = Verdict("skipped", "outside_range", "outside --begin_index and --end_index")
 STATES: tuple[Literal["skipped", "todo", "done"], ...] = ("skipped", "todo", "done")
 
-_RECORD_COLUMNS = ("id", "identity", "stamp", "status", "reason", "detail", "is_whole", "for_planning")
+_SKIPPED, _TODO, _DONE = range(3)
 
 
 @dataclass(slots=True)
@@ -55,65 +52,60 @@ class Entry:
 
 @dataclass(frozen=True)
 class Plan:
-    """The entries as columns. Each array has an item for each manifest row."""
+    """A manifest's rows as a table of `ROW_SCHEMA`, and what to do for each. Each array has an item for each row."""
 
     table: pa.Table
     in_range: Array
     standing: Array
-    """The row that stands for it: itself, unless it repeats another's source."""
+    """The row that stands for each: itself, unless it repeats another's source."""
     states: Array
     """Indices into `STATES`."""
-    tasks: dict[int, Task]
+    tasks: Mapping[int, Task]
     """By row, in the order to work in."""
+    renames: Sequence[Rename] = ()
+    """To apply before the job."""
+    replaced_ids: Sequence[str] = ()
+    """The finished recordings whose audio has changed, and which are transcribed again."""
 
     def __len__(self) -> int:
         return len(self.table)
 
     def rows_at(self, numbers: Sequence[int]) -> list[Row]:
-        """`numbers` are in order. Taking from a slice spares Arrow joining the whole table's pieces."""
-        rows: list[Row] = []
-        for step, own in itertools.groupby(numbers, lambda number: number // ROWS_AT_ONCE):
-            start = step * ROWS_AT_ONCE
-            rows += map(
-                _row, _dictionaries(self.table.slice(start, ROWS_AT_ONCE).take([number - start for number in own]))
-            )
-        return rows
+        """Return the rows with these ascending numbers."""
+        return list(map(row_of, row_dicts(self.table, np.array(numbers, int))))
+
+    @property
+    def task_list(self) -> TaskList:
+        """The tasks in the order to work in."""
+        return self.tasks.values() if isinstance(self.tasks, TasksByRow) else TaskList(self.tasks.values())
 
     @property
     def excerpt_count(self) -> int:
+        """The number of rows that take only a part of their source."""
         return int(
             np.count_nonzero((self.table["start_s"].to_numpy() > 0) | np.isfinite(self.table["end_s"].to_numpy()))
         )
 
     def entries(self) -> list[Entry]:
+        """Return the plan as one object for each row."""
         entries = [
-            Entry(
-                _row(cells),
-                cells["key"],
-                cells["identity"],
-                bool(in_range),
-                cells["id"],
-                STATES[state],
-                task=self.tasks.get(index),
-            )
-            for index, (cells, in_range, state) in enumerate(
-                zip(_dictionaries(self.table), self.in_range, self.states, strict=True)
-            )
+            Entry(row_of(cells), cells["key"], cells["identity"], bool(in_range), cells["id"], STATES[state])
+            for cells, in_range, state in zip(row_dicts(self.table), self.in_range, self.states, strict=True)
         ]
+        for row, task in zip(self.tasks, self.tasks.values(), strict=True):
+            entries[row].task = task
         for entry, standing in zip(entries, self.standing, strict=True):
             entry.repeats = None if entries[standing] is entry else entries[standing]
         return entries
 
     @classmethod
     def of(cls, entries: Sequence[Entry]) -> "Plan":
-        table, places = (
-            rows_table(entry.row for entry in entries),
-            {id(entry): row for row, entry in enumerate(entries)},
-        )
+        """Return the plan that `entries` describe."""
+        table, numbers = rows_table(entry.row for entry in entries), np.arange(len(entries))
         for name in ("key", "identity", "id"):
-            table = table.set_column(
-                table.column_names.index(name), name, pa.array([getattr(entry, name) for entry in entries], pa.string())
-            )
+            table = replaced(table, name, numbers, [getattr(entry, name) for entry in entries])
+        table = replaced(table, "repeats", numbers, [entry.repeats and entry.repeats.id for entry in entries])
+        places = {id(entry): row for row, entry in enumerate(entries)}
         return cls(
             table,
             np.array([entry.in_range for entry in entries], bool),
@@ -122,130 +114,131 @@ class Plan:
             {row: entry.task for row, entry in enumerate(entries) if entry.task},
         )
 
+    def current_records(self, index: RecordIndex, stamp: str) -> Array:
+        """Return each row's position in `index`, or -1 if it has no intact record of its audio with this stamp.
+
+        A repeat has the record of the row that stands for it.
+        """
+        records = positions(self.table["id"], index.table(["id"])["id"])
+        found = take(index.table(["stamp", "is_whole", "attempt", "status"]), records)
+        is_current = is_true(pc.and_(pc.equal(found["stamp"], stamp), found["is_whole"]))
+        is_current &= ~is_true(pc.equal(found["attempt"], self.table["outdated_attempt"]))
+        is_current |= is_true(pc.equal(found["status"], "skipped"))
+        return np.where(is_current & is_true(self.table["status"].is_null()), records, -1)[self.standing]
+
 
 @dataclass(frozen=True)
 class PlanRules:
+    """What decides whether a row that has a record is done again."""
+
     stamp: str | None = None
     """Records with another stamp are redone."""
     limits: list[float] = field(default_factory=list)
     retry_failed: bool = False
     kept_audio: KeptAudio = field(default_factory=KeptAudio)
+    manifest: str = ""
+    """Its absolute location."""
+    append: bool = False
+    cloud_flags: CloudFlags | None = None
+    """None leaves audio in buckets unchecked."""
 
-    def plan(self, rows: Iterable[Row], wanted: range, index: RecordIndex) -> Plan:
-        table = with_distinct_keys(rows_table(rows))
-        places = places_in(numbers_of(table["key"]), numbers_of(index.table(["key"])["key"]))
-        records, numbers = index.table(_RECORD_COLUMNS), np.arange(len(table))
-        table, identities = with_ids(table, places, records["id"]), numbers_of(table["identity"])
-        has_record = places >= 0
-        places[np.append(numbers_of(records["identity"]), np.uint64(0))[places] != identities] = -1
-        in_range, live = (
-            (numbers >= wanted.start) & (numbers < wanted.stop),
-            np.flatnonzero(table["status"].is_null().to_numpy()),
-        )
-        # A row that already has a record stands for its source, so that reordering causes no work.
-        standing = numbers.copy()
-        standing[live] = live[firsts_of(identities[live], places[live] < 0, ~in_range[live])]
+    def plan(self, rows: Iterable[Row], wanted: range, index: RecordIndex, stored: StoredRows | None = None) -> Plan:
+        """Return the plan for a manifest's `rows`, of which only those numbered in `wanted` get tasks."""
+        table = self.kept_audio.with_copies(with_distinct_keys(rows_table(rows)))
+        numbers = np.arange(len(table))
+        in_range = (numbers >= wanted.start) & (numbers < wanted.stop)
+        known = KnownRecordings(index, stored or StoredRows(index.store.folder), self.manifest)
+        matcher = RecordMatcher(table, in_range, known, self.cloud_flags)
+        matcher.check_no_id_is_reused(self.append)
+        table, renames = name_rows(matcher.checked_table(), matcher, known, self.append)
+        records, standing = matcher.records, matcher.standing
         in_range[standing[in_range]] = True
-        is_wanted = in_range & (standing == numbers) & table["status"].is_null().to_numpy()
-        states, tasks, blocks, last = np.zeros(len(table), np.int8), {}, _blocked_streaks(records), set()
-        for start in range(0, len(table), ROWS_AT_ONCE):
-            piece = start + np.flatnonzero(is_wanted[start : start + ROWS_AT_ONCE])
-            own = records.take(pa.array(places[piece], mask=places[piece] < 0))
-            cells = table.slice(start, ROWS_AT_ONCE).take(piece - start)
-            for number, row, known in zip(piece.tolist(), _dictionaries(cells), _dictionaries(own), strict=True):
-                record = _record(known) if known["id"] is not None else None
-                state, task = self._decide(row, record, known["is_whole"], blocks)
-                states[number] = STATES.index(state)
-                if task:
-                    tasks[number] = replace(task, is_redo=bool(has_record[number]))
-                    if record and record.measures.get("streak") in blocks:
-                        last.add(number)
-        return Plan(table, in_range, standing, states, _in_working_order(tasks, last))
+        repeats = np.flatnonzero(standing != numbers)
+        table = replaced(table, "repeats", repeats, table["id"].take(standing[repeats]))
 
-    def _decide(
-        self, cells: dict[str, Any], record: Record | None, is_whole: bool, blocks: set[str]
-    ) -> tuple[Any, Task | None]:
-        row = _row(cells)
-        location = self.kept_audio.copy_of(row) or row.source.location
-        earlier_reason = ""
-        if record and self.stamp in (None, record.stamp):
-            if record.status == "failed" and is_web(location) and not record.measures.get("is_confirmed"):
-                record.reason = (
-                    "blocked" if record.measures.get("streak") in blocks else reason_today(record.reason, record.detail)
-                )
-                earlier_reason = record.reason if record.reason in UNCERTAIN_REASONS else ""
-            elif record.measures.get("is_confirmed"):
-                earlier_reason = record.reason
-            is_in_doubt = earlier_reason and not record.measures.get("is_confirmed")
-            if not is_in_doubt and self._stands(record, row, location, is_whole):
-                return "done" if record.status == "done" else "skipped", None
-        return "todo", Task(
+        # A new row may have taken the id of a failure that no row claims.
+        new = np.flatnonzero(records < 0)
+        displaced = positions(table["id"].take(new), known.record("id"))
+        table = replaced(table, "outdated_attempt", new, take(known.record("attempt"), displaced))
+        has_record = records >= 0
+        has_record[new] = displaced >= 0
+
+        is_done, is_withdrawn = (np.append(known.has_status(status), False)[records] for status in ("done", "skipped"))
+        is_unfinished = matcher.is_recording & ~is_withdrawn & (matcher.is_outdated | ~is_done)
+        table = with_withdrawals(table, is_unfinished, known, matcher.audio)
+        is_wanted = in_range & matcher.is_recording & ~is_withdrawn & is_true(table["status"].is_null())
+        states = np.where(is_wanted, _TODO, _SKIPPED).astype(np.int8)
+        states[is_wanted & ~matcher.is_outdated & np.append(self._is_plainly_done(known), False)[records]] = _DONE
+        reasons, last = self._review(table, states, matcher, known)
+
+        todo = np.flatnonzero(states == _TODO)
+        order = np.setdiff1d(todo, last), last
+        tasks = TaskList(itertools.chain(*(_tasks(table, part, has_record, reasons) for part in order)))
+        changed = table["id"].filter((states == _TODO) & is_done & matcher.is_outdated).to_pylist()
+        return Plan(table, in_range, standing, states, TasksByRow(np.concatenate(order), tasks), renames, changed)
+
+    def _is_plainly_done(self, known: KnownRecordings) -> Array:
+        """True for most records of a large corpus, which then need no closer look."""
+        is_done = known.has_status("done") & is_true(known.record("is_whole"))
+        is_done &= is_true(known.record("audio_track").is_null())
+        return is_done if self.stamp is None else is_done & is_true(pc.equal(known.record("stamp"), self.stamp))
+
+    def _review(
+        self, table: pa.Table, states: Array, matcher: RecordMatcher, known: KnownRecordings
+    ) -> tuple[dict[int, str], Array]:
+        """Settle `states` for the other rows with records. Returns their earlier reasons, and the rows to do last."""
+        rows = np.flatnonzero((states == _TODO) & (matcher.records >= 0))
+        if not len(rows):
+            return {}, rows
+        rows = rows[np.argsort(matcher.records[rows])]
+        blocked = np.flatnonzero(is_true(pc.equal(known.record("reason"), "blocked")))
+        # The first errors of a streak were recorded before it was long enough to count as a block.
+        blocks = {record.measures.get("streak") for record in known.index.records_at(blocked)} - {None}
+        locations = pc.coalesce(table["kept_audio"], table["location"])
+        cells = {"location": locations.take(rows), "track": table["track"].take(rows)}
+        cells["is_whole"] = known.record("is_whole").take(matcher.records[rows])
+        reasons, last = {}, []
+        records = known.index.records_at(matcher.records[rows])
+        for number, row, record in zip(rows.tolist(), row_dicts(pa.table(cells)), records, strict=True):
+            is_blocked = record.measures.get("streak") in blocks
+            if record.reason == "crashed":
+                reasons[number] = record.reason
+            if not matcher.is_outdated[number] and self.stamp in (None, record.stamp):
+                is_settled = record.measures.get("is_confirmed") or not is_web(unpacked(row["location"]))
+                if record.status == "failed" and not is_settled:
+                    record.reason = "blocked" if is_blocked else reason_today(record.reason, record.detail)
+                if record.reason in UNCERTAIN_REASONS and (record.measures.get("is_confirmed") or not is_settled):
+                    reasons[number] = record.reason
+                needs_confirming = not is_settled and record.reason in UNCERTAIN_REASONS
+                if not needs_confirming and self._is_up_to_date(record, row):
+                    states[number] = _DONE if record.status == "done" else _SKIPPED
+            # URLs that failed before go last: a series of them would look like a block, and hold up the new ones.
+            has_failed = record.status == "failed" and record.reason != NOT_TRIED_REASON
+            if has_failed and states[number] == _TODO and is_web(unpacked(row["location"])):
+                last.append(number)
+        return reasons, np.sort(np.array(last, int))
+
+    def _is_up_to_date(self, record: Record, row: dict[str, Any]) -> bool:
+        if record.status == "done":
+            return bool(row["is_whole"]) and not record.took_another_track(row["track"])
+        has_new_limits = record.reason in ("too_long", "too_large") and record.limits != self.limits
+        return record.reason in PERMANENT_REASONS and not self.retry_failed and not has_new_limits
+
+
+def _tasks(table: pa.Table, rows: Array, has_record: Array, earlier_reasons: Mapping[int, str]) -> Iterator[Task]:
+    for number, cells in zip(rows.tolist(), row_dicts(table, rows), strict=True):
+        row = row_of(cells)
+        yield Task(
             cells["id"],
             cells["key"],
             cells["identity"],
             row.source.shown,
-            location,
+            unpacked(cells["kept_audio"] or cells["location"]),
             row.excerpt,
             kept_name(row) if is_web(row.source.location) else "",
+            is_redo=bool(has_record[number]),
             track=row.track,
             stated_length_s=row.stated_length_s,
-            earlier_reason=earlier_reason,
+            earlier_reason=earlier_reasons.get(number, ""),
+            place=cells["place"],
         )
-
-    def _stands(self, record: Record, row: Row, location: str, is_whole: bool) -> bool:
-        if is_local(location) and (record.input or record.status == "failed") and has_changed(location, record.input):
-            return False
-        if record.status == "done":
-            return is_whole and not record.took_another_track(row.track)
-        is_moot = record.reason in ("too_long", "too_large") and record.limits != self.limits
-        is_now_kept = location != row.source.location and not record.input and not is_local(row.source.location)
-        return record.reason in PERMANENT_REASONS and not (self.retry_failed or is_moot or is_now_kept)
-
-
-def _dictionaries(table: pa.Table) -> Iterator[dict[str, Any]]:
-    """Through NumPy where there is text, which is many times as fast as Arrow's own conversion."""
-    names = table.column_names
-    columns = [
-        column.to_numpy().tolist()
-        if pa.types.is_string(column.type) or pa.types.is_binary(column.type) or not column.null_count
-        else column.to_pylist()
-        for column in table.columns
-    ]
-    return (dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True))
-
-
-def _row(cells: dict[str, Any]) -> Row:
-    shown, canonical = cells["shown"], cells["canonical"]
-    return Row(
-        cells["line"],
-        Source(shown, unpacked(cells["location"]), shown if canonical is None else unpacked(canonical), cells["stem"]),
-        cells["name"],
-        cells["audio_name"],
-        Excerpt(cells["start_s"], cells["end_s"]),
-        Verdict(cells["status"], cells["reason"], cells["detail"]) if cells["status"] else None,
-        cells["track"],
-        cells["stated_length_s"],
-        cells["shares_file"],
-    )
-
-
-def _record(cells: dict[str, Any]) -> Record:
-    """As much of one as planning needs."""
-    limits, state, measures = json.loads(cells["for_planning"])
-    verdict = cells["status"], cells["reason"], cells["detail"]
-    return Record(cells["id"], "", cells["identity"], cells["stamp"], "", *verdict, limits, state, measures=measures)
-
-
-def _blocked_streaks(records: pa.Table) -> set[str]:
-    """The runs of "unavailable" that grew long enough to be blocks. Their first rows do not say so."""
-    blocked = records["for_planning"].filter(pc.equal(records["reason"], "blocked"))
-    return {json.loads(text)[2].get("streak") for text in blocked.to_pylist()} - {None}
-
-
-def _in_working_order(tasks: dict[int, Task], last: set[int]) -> dict[int, Task]:
-    """What looked like a block may be a dead channel, which must not keep the rows after it from their turn."""
-    sharers = Counter(task.location for task in tasks.values() if not is_local(task.location))
-    return {
-        row: replace(task, sharers=sharers[task.location]) if sharers[task.location] > 1 else task
-        for row, task in sorted(tasks.items(), key=lambda item: item[0] in last)
-    }

@@ -1,22 +1,25 @@
 """What a transcription run prints."""
 
+import itertools
+import math
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.audio.excerpt import WHOLE
 from formats.corpus.info import CorpusInfo
 from formats.corpus.records import PERMANENT_REASONS
 from formats.manifest.sources import is_web
 from formats.pages.corpus_report import REPORT
 from formats.table.cells import clock
 from pipelines.cli.command_line import FINISHED, FINISHED_WITH_FAILURES
-from pipelines.corpus.naming import each_of
 from pipelines.corpus.plan import STATES, Plan
+from pipelines.history.row_table import row_dicts
 from transforms.fetch.ytdlp_errors import UNCERTAIN_REASONS
 from transforms.storage.folder import Folder
 
@@ -24,14 +27,25 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 def one_line(text: str) -> str:
-    """A title must not break a line of output, or steer the terminal."""
+    """Return `text` with its control characters escaped, so that it cannot break a line or drive the terminal."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def print_rows(plan: Plan, folder: Folder) -> int:
-    """For `--plan`."""
-    cells = zip(each_of(plan.table["id"]), each_of(plan.table["shown"]), plan.states, strict=True)
-    sys.stdout.writelines(f"{name}\t{one_line(source)}\t{STATES[state]}\n" for name, source, state in cells)
+def print_rows(plan: Plan, folder: Folder, titles: Sequence[str] = ()) -> int:
+    """Print the lines of `--plan`, and return the exit status.
+
+    Each has the id, the source and the state. If any row has a title or an excerpt, all have three more columns: the
+    title, and the start and end in seconds.
+    """
+    has_details = any(titles) or plan.excerpt_count
+    rows = row_dicts(plan.table.select(["id", "shown", "start_s", "end_s"]))
+    for row, state, title in zip(rows, plan.states, titles or itertools.repeat(""), strict=False):
+        cells = [row["id"], one_line(row["shown"]), STATES[state]]
+        if has_details:
+            is_excerpt = (row["start_s"], row["end_s"]) != WHOLE
+            times = (f"{row[name]:.10g}" if is_excerpt and math.isfinite(row[name]) else "" for name in WHOLE._fields)
+            cells += [one_line(title), *times]
+        sys.stdout.write("\t".join(cells) + "\n")
     sys.stdout.flush()
     skipped, todo, done = np.bincount(plan.states, minlength=len(STATES))
     print(f"{len(plan):,} rows: {todo:,} todo, {done:,} done, {skipped:,} skipped", file=sys.stderr)
@@ -43,25 +57,30 @@ def print_rows(plan: Plan, folder: Folder) -> int:
 
 
 class Failures:
-    """A count and the first few for each reason."""
+    """A count of failures for each reason, with the first `shown` of each."""
 
     def __init__(self, shown: int = 3) -> None:
         self.counts: Counter[str] = Counter()
         self._shown, self._lines = shown, defaultdict[str, list[str]](list)
 
     def add(self, name: str, reason: str, detail: str) -> None:
+        """Count the failure of the recording `name`."""
         self.counts[reason] += 1
-        self._lines[reason] += [f"{name}: {detail}"] * (self.counts[reason] <= self._shown)
+        if self.counts[reason] <= self._shown:
+            self._lines[reason].append(f"{name}: {detail}")
 
     def print(self) -> None:
+        """Print the failures, the commonest reason first."""
         for reason, count in self.counts.most_common():
             print(f"  {count:,} failed as {reason}" + (f", the first {self._shown}" if count > self._shown else ""))
             for line in self._lines[reason]:
                 print(f"    {one_line(line)}")
+            if reason == "internal_error":
+                print("    Each one's record holds its traceback, which --verbose also shows.")
 
 
 def print_failures(failures: Iterable[tuple[str, str, str]], shown: int = 3) -> None:
-    """From (id, reason, detail)."""
+    """Print (id, reason, detail) triples as `Failures` does."""
     listed = Failures(shown)
     for failure in failures:
         listed.add(*failure)
@@ -69,14 +88,17 @@ def print_failures(failures: Iterable[tuple[str, str, str]], shown: int = 3) -> 
 
 
 class RunSummary:
-    """Gathered from the metadata, a piece at a time."""
+    """The totals that a run prints, gathered from the metadata in batches."""
 
     def __init__(self, plan: Plan) -> None:
+        self.notes: list[str] = []
+        """Further sentences to print."""
         self._plan, self._failures = plan, Failures()
         self._statuses, self._flags = Counter[str](), Counter[str]()
         self._seconds, self._notes, self._new, self._new_s, self._retried = 0.0, 0, 0, 0.0, 0
 
     def add(self, piece: pa.Table) -> None:
+        """Count the next batch of the metadata."""
         start, tasks = self._statuses.total(), self._plan.tasks
         statuses, durations = piece["status"].to_numpy(), piece["duration_s"].to_numpy()
         is_done = statuses == "done"
@@ -96,7 +118,7 @@ class RunSummary:
                 self._retried += is_in_doubt or row["reason"] not in PERMANENT_REASONS
 
     def print(self, folder: Folder, info: CorpusInfo, seconds: float) -> int:
-        """Returns the exit status, which concerns only the rows that this run was asked for."""
+        """Print the summary of a job that took `seconds`. Returns the exit status for the rows that it was given."""
         statuses = self._statuses
         print(f"Corpus in {folder.root}, made with {info.model}")
         counts = ", ".join(f"{statuses[status]:,} {status}" for status in ("done", "failed", "skipped"))
@@ -112,5 +134,7 @@ class RunSummary:
         self._failures.print()
         if self._retried:
             print(f"  The same command tries {self._retried:,} of those again.")
+        for note in self.notes:
+            print(f"  {one_line(note)}")
         print(f"  Report: {folder.path(REPORT)}")
         return FINISHED_WITH_FAILURES if self._failures.counts else FINISHED

@@ -1,55 +1,67 @@
-"""A folder's files as three numbers each."""
+"""One listing of an output folder, as columns."""
 
+import itertools
 import posixpath
 import zlib
-from array import array
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from formats.manifest.sources import printable
 from formats.performance import Array
+from pipelines.index.joins import Column, is_true, positions
 from transforms.storage.buckets import FileState
 
 MISSING = -1
-_NAMES_AT_ONCE = 4096
+_NAMES_AT_ONCE = 32_768
 
 
 def version_number(version: str) -> int:
+    """Return a 63-bit checksum of a `FileState.version`."""
     data = version.encode()
     return zlib.crc32(data) << 31 ^ zlib.adler32(data)
 
 
 class Listing:
+    """The path, size and version of each of `files`. `records_under` is the subfolder of the records."""
+
     def __init__(self, files: Iterable[tuple[str, FileState]], records_under: str) -> None:
-        self.leftover_folders: set[str] = set()
-        numbers, names, pending, prefix = array("q"), [], [], f"{records_under}/"
-        for path, (size, version) in files:
-            numbers.extend((hash(path), size, version_number(version)))
-            if path.endswith(".partial"):
-                self.leftover_folders.add(posixpath.dirname(path))
-            elif path.startswith(prefix) and path.endswith(".json") and "/" not in path[len(prefix) :]:
-                pending.append(path)
-                if len(pending) == _NAMES_AT_ONCE:
-                    names.append(pa.array(pending))
-                    pending.clear()
-        self._records = [*names, pa.array(pending, pa.string())]
-        table = np.frombuffer(numbers, np.int64).reshape(-1, 3)
-        order = np.argsort(table[:, 0])
-        self._hashes, self._sizes, self._versions = (np.append(table[order, column], MISSING) for column in range(3))
+        paths, sizes, versions, files = [], [], [], iter(files)
+        while batch := list(itertools.islice(files, _NAMES_AT_ONCE)):
+            paths.append(pa.array([printable(path) for path, _ in batch], pa.string()))
+            sizes.append(np.array([state.size for _, state in batch], np.int64))
+            versions.append(np.array([version_number(state.version) for _, state in batch], np.int64))
+        self._paths, self._prefix = pa.chunked_array(paths, pa.string()), f"{records_under}/"
+        self._sizes, self._versions = (np.concatenate([*arrays, [MISSING]]) for arrays in (sizes, versions))
+        partial = self._paths.filter(pc.ends_with(self._paths, ".partial"))
+        self.leftover_folders = {posixpath.dirname(path) for path in partial.to_pylist()}
 
     def __len__(self) -> int:
-        return len(self._hashes) - 1
+        return len(self._paths)
 
-    def places(self, paths: Iterable[str]) -> Array:
-        """Where each is in the listing; one past its end for a file that is not there."""
-        wanted = np.fromiter(map(hash, paths), np.int64)
-        places = np.searchsorted(self._hashes[:-1], wanted)
-        return np.where(self._hashes[places] == wanted, places, len(self))
+    def places(self, paths: Iterable[str] | Column) -> Array:
+        """Return each path's position in the listing, or `len(self)` if it is absent. Each call scans the listing."""
+        found = positions(paths if isinstance(paths, Column) else pa.array(paths, pa.string()), self._paths)
+        return np.where(found >= 0, found, len(self))
 
     def states(self, places: Array) -> tuple[Array, Array]:
-        """Sizes and versions."""
+        """Return the sizes in bytes and the version numbers at `places`, with `MISSING` for an absent file."""
         return self._sizes[places], self._versions[places]
 
     def record_paths(self) -> Iterator[list[str]]:
-        return (names.to_pylist() for names in self._records)
+        """Yield the paths of the records, in batches."""
+        return (paths for paths, _ in self.record_files(".json"))
+
+    def record_files(self, suffix: str, skip: Array | None = None) -> Iterator[tuple[list[str], Array]]:
+        """Yield in batches the paths and positions of the records folder's files with `suffix`, but not `skip`."""
+        start = 0
+        for chunk in self._paths.chunks:
+            is_wanted = is_true(pc.and_(pc.starts_with(chunk, self._prefix), pc.ends_with(chunk, suffix)))
+            is_wanted &= pc.count_substring(chunk, "/").to_numpy() == self._prefix.count("/")
+            if skip is not None:
+                is_wanted &= ~skip[start : start + len(chunk)]
+            if is_wanted.any():
+                yield chunk.filter(is_wanted).to_pylist(), start + np.flatnonzero(is_wanted)
+            start += len(chunk)

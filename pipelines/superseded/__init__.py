@@ -100,12 +100,12 @@ class CorpusRun:
     def finish(self, entries: list[Entry], info: CorpusInfo) -> pa.Table:
         self.launch.index.refresh()
         self.launch.finish(Plan.of(entries), info)
-        self.snapshot = self.store.snapshot(self.snapshot)
+        self.snapshot = self.store.snapshot()
         return read_metadata(self.folder)
 
 
 def download_only(run: CorpusRun) -> int:
-    return fill_audio_dir(lambda: run.launch.plan(None), run.settings.fetch_options(), run.runner.cloud_flags)
+    return fill_audio_dir(run.launch.plan_downloads, run.settings.fetch_options(), run.runner.cloud_flags)
 
 
 def print_plan(entries: Sequence[Entry], folder: Folder) -> int:

@@ -1,5 +1,6 @@
 """Write a corpus's metadata, its table of audio and its report, in one pass over the rows."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -17,68 +18,76 @@ from formats.performance import Array
 from formats.redaction import redacted
 from formats.table.reading import Table
 from pipelines.corpus.kept_audio import KeptAudio
-from pipelines.corpus.naming import unpacked
 from pipelines.corpus.plan import Plan
 from pipelines.corpus.summary import RunSummary
+from pipelines.history.row_table import row_dicts, row_of, unpacked
+from pipelines.index.joins import is_true
 from pipelines.index.parts import HISTOGRAMS
 from pipelines.index.record_index import RecordIndex
-from pipelines.tables.collect import MetadataRules
+from pipelines.tables.collect import Metadata, MetadataRules
 from pipelines.tables.links import source_link
+from pipelines.tables.quality_flags import explain_flags
 
 
-def write_tables(plan: Plan, manifest: Table, index: RecordIndex, rules: MetadataRules, kept: KeptAudio) -> RunSummary:
+def write_tables(
+    plan: Plan, manifest: Table, index: RecordIndex, rules: MetadataRules, kept: KeptAudio | None = None
+) -> RunSummary:
+    """Write the tables and the report for the rows of `plan`, and return what the run prints about them."""
     folder, report, summary, start = index.store.folder, ReportBuilder(), RunSummary(plan), 0
-    pieces, done_ids = rules.pieces(plan, manifest, index), [np.zeros(0, np.int64)]
-    first = next(pieces)
+    rows = kept.with_copies(plan.table, np.ones(len(plan), bool)) if kept else plan.table
+    metadata = Metadata(rules, plan, manifest, index)
+    summary.notes += metadata.works.report.sentences()
+    # Before the tables, so that no split is published that a later run could forget.
+    splits = rules.previous.updated(metadata.splits(), rules.split_keys)
+    if splits.split_by != rules.previous.split_by or not splits.table.equals(rules.previous.table):
+        splits.write(folder)
+    del splits
+
+    batches = metadata.batches()
+    first = next(batches)
     with (
         folder.writing(METADATA) as file,
-        pq.ParquetWriter(file, first.schema) as metadata,
+        pq.ParquetWriter(file, first.schema) as writer,
         folder.writing(audio_table.AUDIO_TABLE) as audio_file,
         pq.ParquetWriter(audio_file, audio_table.SCHEMA) as audio,
     ):
-        for piece in itertools.chain([first], pieces):
-            is_done = pc.equal(piece["status"], "done").to_numpy()
-            metadata.write_table(piece)
-            audio.write_table(_audio_rows(plan, start, len(piece), kept).filter(is_done))
-            report.add(piece)
-            summary.add(piece)
-            done_ids.append(_hashes(piece["id"].filter(is_done)))
-            start += len(piece)
-    for histograms in _histograms(index, np.sort(np.concatenate(done_ids))):
+        for batch in itertools.chain([first], batches):
+            writer.write_table(batch.combine_chunks())
+            is_done = is_true(pc.equal(batch["status"], "done"))
+            audio.write_table(_audio_rows(rows.slice(start, len(batch))).filter(is_done).combine_chunks())
+            report.add(batch)
+            summary.add(batch)
+            start += len(batch)
+    for histograms in _histograms(index, metadata.done_records):
         report.add_histograms(*histograms)
 
-    def links(rows: list[int]) -> list[SourceLink]:
-        return [source_link(row, kept.copy_of(row)) for row in plan.rows_at(rows)]
+    def links(numbers: list[int]) -> list[SourceLink]:
+        cells = row_dicts(rows, np.array(numbers, int))
+        return [source_link(row_of(row), row["kept_audio"] and unpacked(row["kept_audio"])) for row in cells]
 
-    folder.write(REPORT, report.render(rules.info, folder.read_if_there, links).encode())
+    explain = functools.partial(explain_flags, thresholds=rules.thresholds)
+    page = report.render(rules.info, folder.read_if_there, links, explain, metadata.works.report.leakage)
+    folder.write(REPORT, page.encode())
     return summary
 
 
-def _hashes(ids: pa.ChunkedArray) -> Array:
-    return np.fromiter(map(hash, ids.to_numpy()), np.int64, len(ids))
-
-
-def _histograms(index: RecordIndex, done_ids: Array) -> Iterator[list[Array]]:
-    """Of the records that are finished rows of this manifest."""
-    for piece in index.scan(["id", *HISTOGRAMS]) if len(done_ids) else ():
-        own = _hashes(piece["id"])
-        piece = piece.filter(done_ids[np.minimum(np.searchsorted(done_ids, own), len(done_ids) - 1)] == own)
+def _histograms(index: RecordIndex, records: Array) -> Iterator[list[Array]]:
+    """The sums over these rows of the index, a batch at a time."""
+    is_wanted, start = np.zeros(len(index), bool), 0
+    is_wanted[records] = True
+    for batch in index.scan(list(HISTOGRAMS)):
+        wanted, start = batch.filter(is_wanted[start : start + len(batch)]), start + len(batch)
         yield [
-            np.frombuffer(b"".join(piece[name].to_pylist()), "<i4").reshape(-1, size).sum(0)
+            np.frombuffer(b"".join(wanted[name].to_numpy()), "<i4").reshape(-1, size).sum(0)
             for name, size in HISTOGRAMS.items()
         ]
 
 
-def _audio_rows(plan: Plan, start: int, count: int, kept: KeptAudio) -> pa.Table:
-    rows = plan.table.slice(start, count)
-    if kept.locations:
-        locations = [kept.copy_of(row) or row.source.location for row in plan.rows_at(range(start, start + count))]
-    else:
-        locations = list(map(unpacked, rows["location"].to_numpy()))
-    end_s = rows["end_s"].to_numpy()
+def _audio_rows(rows: pa.Table) -> pa.Table:
+    locations, end_s = pc.coalesce(rows["kept_audio"], rows["location"]).to_numpy(), rows["end_s"].to_numpy()
     columns = [
         rows["id"],
-        [printable(redacted(each)) for each in locations],
+        [printable(redacted(unpacked(each))) for each in locations],
         rows["start_s"],
         pa.array(end_s, mask=end_s == math.inf),
         rows["track"],

@@ -30,7 +30,8 @@ def large(example_corpus, tmp_path):
 def todo(manifest, corpus, capsys):
     capsys.readouterr()
     assert run_transcribe(manifest, corpus, "--plan") == 0
-    return [line.split()[0] for line in capsys.readouterr().out.splitlines() if line.endswith("todo")]
+    rows = (line.split("\t") for line in capsys.readouterr().out.splitlines())
+    return [name for name, _, state, *_ in rows if state == "todo"]
 
 
 def test_a_resume_reads_only_what_is_new(large, tmp_path, monkeypatch):
@@ -73,10 +74,17 @@ def test_the_index_is_safe_to_delete_or_damage(large):
 def test_outputs_are_on_the_disk_before_the_index_vouches_for_them(large, monkeypatch):
     manifest, corpus = large
     shutil.rmtree(corpus / "index")
-    was_indexed = []
-    monkeypatch.setattr(os, "sync", lambda: was_indexed.append((corpus / "index").exists()))
+    synced, fsync = set(), os.fsync
+    monkeypatch.delattr(os, "sync")
+
+    def note(descriptor):
+        if not (corpus / "index").exists():
+            synced.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
     assert run_transcribe(manifest, corpus) == 0
-    assert was_indexed == [False]
+    assert {path.stat().st_ino for kind in ("records", "midi", "notes") for path in (corpus / kind).iterdir()} <= synced
 
 
 def test_a_resume_in_a_bucket_makes_a_request_for_each_thousand_files(

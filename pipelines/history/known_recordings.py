@@ -1,0 +1,91 @@
+"""The recordings that a corpus knows: each record, joined to its stored row."""
+
+import functools
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from formats.performance import Array
+from pipelines.history.row_table import folder_has_moved, place_digest, row_dicts, unpacked
+from pipelines.history.stored_rows import StoredRows
+from pipelines.index.joins import is_true, positions, take
+from pipelines.index.record_index import RecordIndex
+
+
+class KnownRecordings:
+    """Columns with one value for each row of the index. Each is read when it is first needed.
+
+    A record says where its audio was when it was transcribed, and its stored row says where it was last seen.
+    """
+
+    def __init__(self, index: RecordIndex, stored: StoredRows, manifest: str) -> None:
+        self.index, self.stored, self.manifest = index, stored, manifest
+        self._columns: dict[tuple[str, str], pa.Array] = {}
+        self._rows = positions(self.record("id"), stored.column("id"))
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def record(self, name: str) -> pa.Array:
+        """Return a column of the index."""
+        if ("record", name) not in self._columns:
+            self._columns["record", name] = self.index.table([name])[name].chunk(0)
+        return self._columns["record", name]
+
+    def row(self, name: str) -> pa.Array:
+        """Return a column of the stored rows, with null for a record that has none."""
+        return take(self.stored.column(name), self._rows)
+
+    def latest(self, name: str) -> pa.Array:
+        """Return `key`, `identity` or `place` as the stored row has it, or else as the record has."""
+        values = pc.coalesce(self.row(name), self.record(name))
+        # A record of version 0.1 has no place. Its identity is the same digest if the source is a URL.
+        return pc.coalesce(values, self.record("identity")) if name == "place" else values
+
+    def has_status(self, status: str) -> Array:
+        """Return whether each record has this status."""
+        return is_true(pc.equal(self.record("status"), status))
+
+    @functools.cached_property
+    def has_place(self) -> Array:
+        """Whether it is known where each recording's audio was."""
+        return is_true(pc.or_(self.row("place").is_valid(), self.record("place").is_valid()))
+
+    @functools.cached_property
+    def was_outdated(self) -> Array:
+        """Whether an earlier run found that each record is not of its row's audio. The row then says nothing of it."""
+        return is_true(pc.equal(self.row("outdated_attempt"), self.record("attempt")))
+
+    @functools.cached_property
+    def is_from_this_manifest(self) -> Array:
+        """Whether each recording was last listed by the manifest of this run."""
+        return np.append(self.stored.is_from(self.manifest), False)[self._rows]
+
+    @functools.cached_property
+    def is_from_another_manifest(self) -> Array:
+        """Whether each recording is known to have been last listed by another manifest."""
+        is_unknown: Array = np.append(self.stored.is_from(""), True)[self._rows]
+        return ~is_unknown & ~self.is_from_this_manifest
+
+    def labels(self, records: Array) -> pa.Array:
+        """Return the excerpt's label for these records: "" for a whole recording, and null if it is unknown."""
+        stored = pc.if_else(pa.array(self.was_outdated), None, self.row("label"))
+        cells = (column.take(records) for column in (stored, self.record("source"), self.record("identity")))
+        labels = [
+            "" if row["label"] is None and row["identity"] == place_digest(row["source"], "") else row["label"]
+            for row in row_dicts(pa.table(list(cells), names=["label", "source", "identity"]))
+        ]
+        return pa.array(labels, pa.string())
+
+    def locations(self, records: Array) -> list[str]:
+        """Return where the source of these records was last seen, or "" if that is unknown."""
+        return [unpacked(path or b"") for path in self.row("location").take(records).to_pylist()]
+
+    def folders_have_moved(self, records: Array) -> Array:
+        """Return for these records whether the folder that their path started from is gone, or was never known."""
+        if not len(records):
+            return np.zeros(0, bool)
+        shown = self.row("shown").take(records).fill_null("").to_pylist()
+        has_moved: Array = np.fromiter(map(folder_has_moved, self.locations(records), shown), bool, len(records))
+        return has_moved | ~self.has_place[records]

@@ -1,0 +1,62 @@
+"""`rows/splits.parquet`: the split and work group that each recording was last given, and by which rule."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from formats.corpus.event_tables import parquet_bytes
+from formats.corpus.metadata import METADATA
+from pipelines.history.migration import read_optional_table
+from pipelines.history.stored_rows import ROWS
+from pipelines.index.joins import positions
+from transforms.storage.folder import Folder
+
+SPLITS = f"{ROWS}/splits.parquet"
+_SCHEMA = pa.schema([(name, pa.string()) for name in ("id", "split", "work_group")])
+
+
+@dataclass(frozen=True)
+class StoredSplits:
+    """Unlike the metadata, this keeps the rows that the tables leave out, so that they come back unchanged."""
+
+    table: pa.Table
+    split_by: tuple[str, ...] | None = None
+    """None where the splits were taken from the metadata."""
+
+    @classmethod
+    def read(cls, folder: Folder) -> "StoredSplits":
+        """Return the stored splits, or else those of the corpus's metadata, or else none."""
+        if (table := read_optional_table(folder, SPLITS)) is not None:
+            return cls(table.replace_schema_metadata(), tuple(json.loads(table.schema.metadata[b"split_by"])))
+        table = read_optional_table(folder, METADATA, [*_SCHEMA.names, "midi_path", "work_rank"])
+        if not table:
+            return cls.empty()
+        # In a corpus of version 0.1, a column named work_group is the manifest's.
+        groups = table["work_group"] if "work_rank" in table.column_names else pa.nulls(len(table), pa.string())
+        return cls(
+            pa.table([table["id"], table["split"], groups], schema=_SCHEMA).filter(table["midi_path"].is_valid())
+        )
+
+    @classmethod
+    def empty(cls) -> "StoredSplits":
+        """Return the splits of a new corpus."""
+        return cls(_SCHEMA.empty_table())
+
+    def updated(self, table: pa.Table, split_by: tuple[str, ...]) -> "StoredSplits":
+        """Return these splits with the rows of `table`, sorted by id. A new rule discards all the others."""
+        others = self.table.filter(positions(self.table["id"], table["id"]) < 0)
+        kept = [others] if self.split_by in (None, split_by) else []
+        return StoredSplits(pa.concat_tables([table.select(_SCHEMA.names), *kept]).sort_by("id"), split_by)
+
+    def with_new_ids(self, old_by_new: Mapping[str, str], split_by: tuple[str, ...]) -> "StoredSplits":
+        """Return these splits with each new id in the split and group of its old one."""
+        places = positions(pa.array(old_by_new.values(), pa.string()), self.table["id"])
+        ids = pa.array(old_by_new, pa.string()).filter(places >= 0)
+        return self.updated(self.table.take(places[places >= 0]).set_column(0, "id", ids), self.split_by or split_by)
+
+    def write(self, folder: Folder) -> None:
+        """Store the splits in a corpus."""
+        table = self.table.combine_chunks().replace_schema_metadata({"split_by": json.dumps(self.split_by)})
+        folder.write(SPLITS, parquet_bytes(table))

@@ -1,0 +1,68 @@
+"""The rows of earlier runs, in the form in which the tables are written: a plan and the manifests' own columns."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from formats.performance import Array
+from formats.table.reading import Table
+from pipelines.corpus.plan import Plan
+from pipelines.corpus.task_table import TasksByRow
+from pipelines.history.migration import rows_of_records
+from pipelines.history.stored_rows import RowFile, StoredRows, stacked_columns
+from pipelines.index.joins import Column, is_true, positions
+from pipelines.index.record_index import RecordIndex
+
+
+def with_earlier_rows(
+    stored: StoredRows, index: RecordIndex, plan: Plan | None = None, own: RowFile | None = None
+) -> tuple[Plan, Table]:
+    """Return every row of the corpus, oldest manifest first. `plan` is this run's, and `own` its stored rows."""
+    parts: list[tuple[pa.Table, pa.Table]] = []
+    offset = 0
+    for file in stored.files:
+        rows, columns = file.split()
+        if plan and own and file.digest == own.digest:
+            offset, rows = sum(len(earlier) for earlier, _ in parts), plan.table
+        else:
+            newer = [other for other in stored.files if other.name > file.name] + ([own] if own else [])
+            ids = pa.chunked_array([chunk for other in newer for chunk in other.column("id").chunks], pa.string())
+            if not (is_kept := positions(rows["id"], ids) < 0).all():
+                rows, columns = rows.filter(is_kept), columns.filter(is_kept) if columns.num_columns else columns
+        parts.append((rows, columns))
+    unlisted = np.flatnonzero(_is_unlisted(index, stored.column("id"), ("done", "skipped")))
+    if len(unlisted) or not parts:
+        parts.append((rows_of_records(index, unlisted).sort_by("id"), pa.table({})))
+
+    table = pa.concat_tables(rows for rows, _ in parts)
+    combined = _plan_without_tasks(table)
+    if plan:
+        combined.in_range[offset : offset + len(plan)] = plan.in_range
+        combined.states[offset : offset + len(plan)] = plan.states
+        tasks = TasksByRow(np.fromiter(plan.tasks, int, len(plan.tasks)) + offset, plan.task_list)
+        combined = Plan(table, combined.in_range, combined.standing, combined.states, tasks)
+    return combined, stacked_columns([(len(rows), columns) for rows, columns in parts])
+
+
+def only_rows(plan: Plan, columns: Table, rows: Array) -> tuple[Plan, Table]:
+    """Return these rows of `with_earlier_rows`, without the columns that only the other rows have."""
+    data = columns.data.take(rows) if columns.data.num_columns else columns.data
+    names = [name for name in data.column_names if data[name].null_count < len(rows)]
+    return _plan_without_tasks(plan.table.take(rows)), Table(data.select(names), range(len(rows)))
+
+
+def count_left_out(plan: Plan, index: RecordIndex) -> int:
+    """Return the number of finished recordings that are not rows of `plan`."""
+    return int(_is_unlisted(index, plan.table["id"], ("done",)).sum())
+
+
+def _is_unlisted(index: RecordIndex, ids: Column, statuses: tuple[str, ...]) -> Array:
+    records = index.table(["id", "status"])
+    is_unlisted: Array = positions(records["id"], ids) < 0
+    return is_unlisted & is_true(pc.is_in(records["status"], pa.array(statuses)))
+
+
+def _plan_without_tasks(table: pa.Table) -> Plan:
+    repeats = positions(table["repeats"], table["id"])
+    standing = np.where(repeats >= 0, repeats, np.arange(len(table)))
+    return Plan(table, np.zeros(len(table), bool), standing, np.zeros(len(table), np.int8), {})
