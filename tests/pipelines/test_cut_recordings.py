@@ -73,3 +73,28 @@ def test_chapters_give_boundaries_and_titles(tmp_path, site, plugins):
     pieces, times = spans(tmp_path / "pieces.csv")
     assert [row["title"] for row in pieces] == ["Minuet", "Prelude and more"]
     np.testing.assert_allclose(times, [(0, 10), (11, 30)], atol=1)
+
+
+def test_cutting_again_keeps_edits_and_adds_new_rows(tmp_path):
+    recital = np.concatenate(
+        [piano(8), silence(8), piano(8, name="bach_prelude"), silence(8), piano(8), silence(8), piano(4)]
+    )
+    write_audio(tmp_path / "night.wav", recital)
+    manifest, output = (
+        write_manifest(tmp_path / "all.csv", [("night.wav", "Bach")], ("source", "composer")),
+        tmp_path / "pieces.csv",
+    )
+    command = ("cut", "--manifest", manifest, "--output", output, "--shortest_s")
+    assert run_command(*command, 6) == 0
+    (first, _, third), _ = spans(output)
+    edited = first | {"title": "Minuet", "end": "7.25", "note": "mine"}
+    write_manifest(output, [edited.values(), third.values()], edited)
+
+    write_audio(tmp_path / "morning.wav", piano(8, 1))
+    write_manifest(manifest, [("morning.wav", "Petzold"), ("night.wav", "J. S. Bach")], ("source", "composer"))
+    assert run_command(*command, 3) == 0
+    rows, _ = spans(output)
+    assert [row["id"] for row in rows] == ["night-01", "night-03", "morning-01", "night-04"]
+    assert rows[0] == edited | {"composer": "J. S. Bach"}
+    assert run_command(*command, 20) == 0
+    assert spans(output)[0] == rows[:1]
