@@ -1,7 +1,8 @@
 """Write the finished recordings that meet a condition as a dataset of their own, with a dataset card."""
 
-import contextlib
 import json
+import logging
+import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,24 +16,33 @@ from formats.config_file import Settings, validated
 from formats.corpus.info import CORPUS_INFO
 from formats.corpus.metadata import METADATA
 from formats.corpus.records import RECORDS_FOLDER, Record
-from formats.corpus.selection import select
+from formats.corpus.rules import RULES, CorpusRules
 from formats.digests import sha256, stream_sha256
 from formats.errors import UsageError
-from formats.pages.dataset_card import CARD_COLUMNS, dataset_card
+from formats.pages.dataset_card import dataset_card
 from model.core.spec import Offsets
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
-from pipelines.corpus.naming import each_of, in_pieces
-from pipelines.corpus.open_corpus import metadata_pieces, open_corpus
-from pipelines.export.shards import Shard, member_name, plan_shards, write_shard
+from pipelines.corpus.open_corpus import open_corpus
+from pipelines.export.checksums import CHECKSUMS, is_sharded, write_checksums
+from pipelines.export.shards import Shard, plan_shards, split_names, write_shard
 from pipelines.export.source import ExportSource
+from pipelines.export.subset import SPLITS_FOLDER, Subset, choose_subset, write_metadata, write_metadata_splits
 from transforms.storage.folder import Folder
 from transforms.storage.record_store import RecordStore
 
+logger = logging.getLogger(__name__)
+
 _MARKER = "export.json"
+_CARD = "README.md"
+_HUB_FILES_PER_FOLDER = 10_000
+_FLAT_SHARD_MB = 200
+_RECORDINGS_PER_BATCH = 64
 
 
 class ExportSettings(Settings):
+    """The options of the export command."""
+
     where: str = "true"
     """A SQL condition on the columns of metadata.parquet."""
     output: str = "export"
@@ -51,59 +61,111 @@ def _export(argv: Sequence[str] | None) -> int:
     cloud_flags = tuple(checked_beam_flags({}, rest, parser.spellings))
     folder, info = open_corpus(given.pop("corpus"), cloud_flags)
     settings = validated(ExportSettings, given)
-    source, target = ExportSource(folder, info, settings.offsets), Folder.at(settings.output, cloud_flags)
-    counts, pieces = zip(
-        *((len(piece), select(piece, settings.where).select(CARD_COLUMNS)) for piece in metadata_pieces(folder)),
-        strict=True,
-    )
-    subset = pa.concat_tables(pieces)
-    if not len(subset):
-        raise UsageError(f"No finished recording meets the condition {settings.where!r}.")
-    _claim(target, source, settings)
+    if is_sharded(folder):
+        raise UsageError(f"{folder.root} is a sharded export. Export from the corpus that it was made from.")
+    source = ExportSource(folder, info, settings.offsets)
+    target = Folder.at(settings.output, cloud_flags)
+    stored_rules = folder.read_if_there(RULES)
+    rules = CorpusRules.from_bytes(stored_rules, folder.path(RULES)) if stored_rules else None
+    subset, shards = _begin(source, target, settings)
 
-    shards = (
-        list(plan_shards(subset.select(["id", "split", "note_count"]), settings.shard_mb)) if settings.shard_mb else []
+    if settings.shard_mb:
+        _show_progress("Exporting", _write_shards(shards, source, target), subset)
+    else:
+        _show_progress("Exporting", _copy_recordings(subset.rows["id"], source, target), subset)
+        copied = ExportSource(target, source.info, None)
+        _show_progress("Writing the splits", _write_shards(shards, copied, target), subset)
+    names = split_names(subset.rows["split"].unique().to_pylist())
+    metadata_files = write_metadata_splits(target, names)
+    if not _exists(target, CHECKSUMS):
+        shard_paths = [path for shard in shards for path in shard.paths]
+        write_checksums(target, [METADATA, *metadata_files.values(), *shard_paths])
+    card = dataset_card(
+        subset.rows,
+        subset.source_rows,
+        source.info,
+        settings.where,
+        sharded_splits=list(names.values()) if settings.shard_mb else (),
+        data_files={"metadata": metadata_files} | _event_files(shards, target),
+        split_names=names,
+        split_by=rules.split_by if rules else None,
     )
-    work = _write_shards(shards, source, target) if shards else _copy_recordings(subset["id"], source, target)
-    for _ in tqdm(work, "Exporting", len(subset), unit="recording", delay=1):
-        pass
-    _write_metadata(folder, target, settings.where, shards)
-    splits = list(dict.fromkeys(shard.split for shard in shards))
-    with_pedal = {shard.split for shard in shards if _has_rows(target, shard.path("pedals"))}
-    card = dataset_card(subset, sum(counts), source.info, settings.where, splits, with_pedal)
-    target.write("README.md", card.encode())
+    if not _exists(target, _CARD):  # The user may have edited it since.
+        target.write(_CARD, card.encode())
+    if stored_rules:
+        target.write(RULES, stored_rules)
     target.write(CORPUS_INFO, source.info.to_bytes())
-    if not shards:
+    if not settings.shard_mb:
         target.delete(_MARKER)
     print(
-        f"Exported {len(subset):,} of {sum(counts):,} rows to {target.root}. "
-        "Add the licence and credits to its README.md."
+        f"Exported {len(subset.rows):,} of {subset.source_rows:,} rows to {target.root}. "
+        "Check the licence and credits in its README.md."
     )
     return command_line.FINISHED
 
 
-def _claim(target: Folder, source: ExportSource, settings: ExportSettings) -> None:
-    """An export goes on only with the settings and the metadata that it began with."""
+def _begin(source: ExportSource, target: Folder, settings: ExportSettings) -> tuple[Subset, list[Shard]]:
+    """Choose the rows and write the export's metadata. A resumed export takes its rows from that metadata."""
     with source.folder.reading(METADATA) as file:
         digest = stream_sha256(file)
-    marker = json.dumps(settings.model_dump(exclude={"output"}) | {"metadata_sha256": digest}).encode()
-    for name in () if target.is_remote else ("", "midi", "notes", "pedals", RECORDS_FOLDER):
-        remove_leftovers(target.path(name))
-    if target.read_if_there(_MARKER) != marker and next(target.files(), None):
+    marker = json.dumps(settings.model_dump(exclude={"output"}) | {"metadata_sha256": digest, "layout": 2}).encode()
+    is_resumed = target.read_if_there(_MARKER) == marker
+    has_metadata = is_resumed and _exists(target, METADATA)
+    subset = choose_subset(source.folder, settings.where, target if has_metadata else None)
+    if not len(subset.rows):
+        raise UsageError(f"No finished recording meets the condition {settings.where!r}.")
+    if not target.is_remote:
+        subfolders = ("midi", "midi/data", "notes", "pedals", RECORDS_FOLDER)
+        for name in ("", *subfolders, *(SPLITS_FOLDER + kind for kind in ("metadata", "notes", "pedals"))):
+            remove_leftovers(target.path(name))
+    # A bucket's console makes a folder by storing an empty object whose name ends in a slash.
+    if not is_resumed and any(path and not path.endswith("/") for path, _ in target.files()):
         raise UsageError(f"{target.root} is not empty. Choose another --output, so that two subsets do not mix.")
+
+    sizes = subset.rows.select(["id", "split", "note_count"])
+    if settings.shard_mb:
+        shards = list(plan_shards(sizes, settings.shard_mb))
+    else:
+        shards = list(plan_shards(sizes, _FLAT_SHARD_MB, SPLITS_FOLDER))
+    files_per_folder = len(shards) if settings.shard_mb else len(sizes)
+    if files_per_folder > _HUB_FILES_PER_FOLDER:
+        logger.warning(
+            "This export puts %s files in one folder, and the Hugging Face Hub allows %s. To publish it there, "
+            "export with --shard_mb 500.",
+            f"{files_per_folder:,}",
+            f"{_HUB_FILES_PER_FOLDER:,}",
+        )
     target.write(_MARKER, marker)
+    if not has_metadata:
+        write_metadata(source.folder, target, subset, shards if settings.shard_mb else ())
+    return subset, shards
+
+
+def _exists(folder: Folder, name: str) -> bool:
+    try:
+        folder.size(name)
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _show_progress(title: str, work: Iterator[None], subset: Subset) -> None:
+    for _ in tqdm(work, title, len(subset.rows), unit="recording", delay=1):
+        pass
 
 
 def _copy_recordings(ids: pa.ChunkedArray, source: ExportSource, target: Folder) -> Iterator[None]:
-    store, is_resumed = RecordStore(target), bool(next(target.files(RECORDS_FOLDER), None))
+    store = RecordStore(target)
+    is_resumed = bool(next(target.files(RECORDS_FOLDER), None))
     with ThreadPoolExecutor(8) as pool:
-        for piece in in_pieces(each_of(ids), 64):
-            wanted = [name for name in piece if not (is_resumed and _is_there(name, target))]
+        for start in range(0, len(ids), _RECORDINGS_PER_BATCH):
+            batch = ids.slice(start, _RECORDINGS_PER_BATCH).to_pylist()
+            wanted = [name for name in batch if not (is_resumed and _is_copied(name, target))]
             list(pool.map(lambda recording: store.write(*recording), source.recordings(wanted)))
-            yield from [None] * len(piece)
+            yield from [None] * len(batch)
 
 
-def _is_there(name: str, target: Folder) -> bool:
+def _is_copied(name: str, target: Folder) -> bool:
     record = Record.from_bytes(target.read_if_there(f"{RECORDS_FOLDER}/{name}.json") or b"")
     return bool(
         record
@@ -112,13 +174,21 @@ def _is_there(name: str, target: Folder) -> bool:
 
 
 def _write_shards(shards: Sequence[Shard], source: ExportSource, target: Folder) -> Iterator[None]:
-    there = target.listing()
     for shard in shards:
-        yield from (
-            [None] * len(shard.ids)
-            if all(path in there for path in shard.paths)
-            else write_shard(shard, source, target)
-        )
+        if all(_exists(target, path) for path in shard.paths):
+            yield from [None] * len(shard.ids)
+        else:
+            yield from write_shard(shard, source, target)
+
+
+def _event_files(shards: Sequence[Shard], target: Folder) -> dict[str, dict[str, str]]:
+    """For `notes` and `pedals`, each split's glob. `datasets` refuses a split with no rows, so that is left out."""
+    globs: dict[str, dict[str, str]] = {"notes": {}, "pedals": {}}
+    for kind, by_split in globs.items():
+        for shard in shards:
+            if shard.split not in by_split and _has_rows(target, shard.path(kind)):
+                by_split[shard.split] = f"{shard.folder}{kind}/{shard.split}-*.parquet"
+    return globs
 
 
 def _has_rows(target: Folder, path: str) -> bool:
@@ -126,18 +196,10 @@ def _has_rows(target: Folder, path: str) -> bool:
         return bool(pq.read_metadata(file).num_rows)
 
 
-def _write_metadata(folder: Folder, target: Folder, condition: str, shards: Sequence[Shard]) -> None:
-    """With shards, `midi_path` is the shard's path and then the member's name."""
-    archives = {name: path for shard in shards for path in [shard.path("midi")] for name in each_of(shard.ids)}
-    with contextlib.ExitStack() as stack:
-        file, writer = stack.enter_context(target.writing(METADATA)), None
-        for piece in filter(len, (select(piece, condition) for piece in metadata_pieces(folder))):
-            if shards:
-                paths = [f"{archives[name]}/{member_name(name, 'mid')}" for name in each_of(piece["id"])]
-                piece = piece.set_column(piece.column_names.index("midi_path"), "midi_path", pa.array(paths))
-            writer = writer or stack.enter_context(pq.ParquetWriter(file, piece.schema))
-            writer.write_table(piece)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the export command with the arguments `argv`, and return its exit status."""
     return command_line.exit_status(lambda: _export(argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,5 +1,6 @@
 """A recording's notes and pedals as Parquet, with unrounded times."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +15,22 @@ _TIMES = [("id", pa.string()), ("onset", pa.float64()), ("offset", pa.float64())
 NOTE_SCHEMA = pa.schema([*_TIMES, ("pitch", pa.int16()), ("velocity", pa.int16()), ("confidence", pa.float32())])
 BOTH_ENDS_SCHEMA = pa.schema([*NOTE_SCHEMA, ("sounding_offset", pa.float64()), ("key_release", pa.float64())])
 PEDAL_SCHEMA = pa.schema([*_TIMES, ("confidence", pa.float32())])
+_SHARD_MEMBER = re.compile(r"midi/(?:data/)?([^/]+?-\d{5,})(?:-of-\d+)?\.tar/[^/]+")
 
 
 def midi_path(recording_id: str) -> str:
     """The path of a recording's MIDI file within its corpus."""
     return f"midi/{recording_id}.mid"
+
+
+def events_path(midi_location: str, kind: str) -> str:
+    """The Parquet file with the `notes` or `pedals` of the row whose `midi_path` is `midi_location`.
+
+    In a sharded export that is a shard, which also holds other recordings.
+    """
+    if shard := _SHARD_MEMBER.fullmatch(midi_location):
+        return f"{kind}/{shard[1]}.parquet"
+    return f"{kind}/{midi_location.removeprefix('midi/').removesuffix('.mid')}.parquet"
 
 
 def recording_files(recording_id: str, performance: Performance) -> dict[str, bytes]:

@@ -28,6 +28,11 @@ def selected_rows(metadata: pa.Table, condition: str, only_finished: bool = True
                 rows = rows.filter("status = 'done'")
             numbers = rows.filter(condition).project("__row").fetchnumpy()["__row"]
         except duckdb.Error as error:
+            if "work_group" not in metadata.column_names and ("work_group" in condition or "work_rank" in condition):
+                raise UsageError(
+                    "This corpus has no work groups yet. Run its transcribe command again, which adds them from the "
+                    "notes and transcribes nothing."
+                ) from error
             example = "estimated_f1 > 0.9 AND duplicate_of IS NULL"
             raise UsageError(f'--where is not a SQL condition on the metadata, such as "{example}". {error}') from error
     return np.sort(numbers)

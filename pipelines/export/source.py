@@ -1,4 +1,4 @@
-"""A corpus's recordings as an export takes them: checked against their records, with the ends that are asked for."""
+"""Read a corpus's recordings for an export: check them against their records, and convert their offsets."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,36 +11,44 @@ from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.digests import sha256
 from formats.errors import UsageError
 from formats.performance import Performance
-from pipelines.corpus.naming import in_pieces
 from transforms.storage.folder import Folder
 
 _READERS = 8
+_BATCH_SIZE = 32
 
 
 @dataclass(frozen=True)
 class ExportSource:
+    """The corpus in `folder`, with its note offsets converted to the convention `offsets` unless that is None."""
+
     folder: Folder
     corpus_info: CorpusInfo
     offsets: str | None
 
     @cached_property
     def info(self) -> CorpusInfo:
-        """Of the export."""
+        """The export's `corpus.json`: the corpus's own, with the change of offsets if there is one."""
         info = self.corpus_info
         if self.offsets in (None, info.offset_convention):
             return info
-        # There are two conventions, so changing one that was changed gives the model's own.
+        # There are two conventions, so converting a converted corpus restores the model's own.
         others = {name: value for name, value in info.adjustments.items() if name != "offsets"}
         adjustments = others if "offsets" in info.adjustments else others | {"offsets": self.offsets}
         return replace(info, offset_convention=self.offsets or "", adjustments=adjustments)
 
     def recordings(self, ids: Sequence[str]) -> Iterator[tuple[Record, dict[str, bytes]]]:
+        """Yield each recording's record and its files by path. Raises UsageError if one is damaged or withdrawn."""
         with ThreadPoolExecutor(_READERS) as pool:
-            for piece in in_pieces(ids, 4 * _READERS):
-                yield from pool.map(self._recording, piece)
+            for start in range(0, len(ids), _BATCH_SIZE):
+                yield from pool.map(self._recording, ids[start : start + _BATCH_SIZE])
 
     def _recording(self, name: str) -> tuple[Record, dict[str, bytes]]:
         record = Record.from_bytes(self.folder.read_if_there(f"{RECORDS_FOLDER}/{name}.json") or b"")
+        if record and record.reason == "withdrawn":
+            raise UsageError(
+                f"{name} has been withdrawn, but the tables of {self.folder.root} still list it. Run the remove "
+                "command again, and export to a new folder."
+            )
         files = {path: self.folder.read_if_there(path) or b"" for path in record.files} if record else {}
         if not record or not files or any(sha256(data) != record.files[path]["sha256"] for path, data in files.items()):
             raise UsageError(
