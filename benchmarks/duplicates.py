@@ -14,6 +14,7 @@ from model.quality.duplicates import Recording, find_duplicates, landmarks
 
 
 def main() -> None:
+    """Print how many copies are found, and how many other recordings are taken for duplicates."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="a MAESTRO folder; its MIDI is enough")
     pieces, rng = read_pieces(parser.parse_args().dataset, "test"), np.random.default_rng(0)

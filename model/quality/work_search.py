@@ -88,8 +88,8 @@ def find_works(fingerprints: Iterable[tuple[Array, list[bytes]]], durations_s: A
 def _compare_candidates(index: HashIndex, durations_s: Array) -> tuple[Array, _Links]:
     """Each recording's work, named by its shortest recording, and the pairs that share only some of their music."""
     count = len(durations_s)
-    # More pairs give more chance matches, so a larger corpus needs more evidence: 7 hashes, up to 15 for a million.
-    min_matches = max(7, round(2.5 * np.log10(max(count, 1))))
+    # More pairs give more chance matches, so a larger corpus needs more evidence: 7 hashes, up to 20 for a million.
+    min_matches = max(7, round(4 * np.log10(max(count, 1)) - 4))
     lower, higher, shared = index.candidates(_MIN_SHARED, _NEIGHBOURS)
     # Each recording's best candidate goes first. Most other pairs are then already known to be of one work.
     is_best = np.zeros(len(lower), bool)
@@ -123,7 +123,7 @@ def _classify(found: Overlap, is_longer: Array, min_matches: int) -> tuple[Array
     is_aligned = found.shift <= _MAX_SHIFT + tolerance
     is_same = has_matches & (found.match_rate >= _MIN_SAME_RATE) & is_covered & is_aligned
 
-    is_clip = (found.matches >= min_matches - 2) & (found.match_rate >= _MIN_CLIP_RATE) & (found.second_share < 0.25)
+    is_clip = (found.matches >= 0.7 * min_matches) & (found.match_rate >= _MIN_CLIP_RATE) & (found.second_share < 0.25)
     shares_music = is_clip | (has_matches & (found.match_rate >= _MIN_PART_RATE))
     is_part = shares_music & is_longer & (found.first_share >= _MIN_PART_SHARE - tolerance / 2)
     local_rate = found.match_rate / np.maximum(shares.max(0), 0.01)

@@ -39,7 +39,10 @@ class SplitReport:
     """Rows whose split is not the one that the last run stored."""
     mixed_compilations: int
     """Recordings of several works that share music with a row in another split."""
+    divided_sets: int
+    """Sets of rows that the rule would keep together, but whose splits from earlier runs differ."""
     joins: tuple[Join, ...]
+    """Those of them that this run added to or found."""
 
     def sentences(self) -> list[str]:
         """The lines for the run's summary. There are none if nothing leaks and nothing moved."""
@@ -55,6 +58,9 @@ class SplitReport:
         if self.mixed_compilations:
             compilations = _counted(self.mixed_compilations, "recital or compilation", "recitals or compilations")
             lines.append(f"Music from {compilations} is also in another split.")
+        if self.divided_sets:
+            sets = _counted(self.divided_sets, "set")
+            lines.append(f"In {sets} of related recordings, the splits given by earlier runs differ. They are kept.")
         return lines + [join.sentence() for join in self.joins]
 
 
@@ -62,6 +68,12 @@ def separated_works(group: Array, split_codes: Array, is_given: pa.Array, is_fin
     """Count the work groups that are in several splits and have a row whose split comes from the manifest."""
     has_given = np.bincount(group, is_given.to_numpy(zero_copy_only=False) & is_finished, len(group)) > 0
     return int(np.sum(has_given & _is_mixed(group, np.where(is_finished, split_codes, -1))))
+
+
+def divided_sets(linked: Array, split_codes: Array, is_given: pa.Array, is_finished: Array) -> int:
+    """Count the sets of `linked` rows that are in several splits, other than through the manifest's splits."""
+    has_given = np.bincount(linked, is_given.to_numpy(zero_copy_only=False), len(linked)) > 0
+    return int(np.sum(~has_given & _is_mixed(linked, np.where(is_finished, split_codes, -1))))
 
 
 def joins(

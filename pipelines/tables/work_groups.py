@@ -11,7 +11,7 @@ from formats.corpus.leakage import count_leakage
 from formats.digests import text_digest
 from formats.performance import Array
 from model.quality.work_search import Works, find_works
-from pipelines.tables.split_report import SplitReport, joins, separated_works
+from pipelines.tables.split_report import SplitReport, divided_sets, joins, separated_works
 from pipelines.tables.splits import SplitRows, sorted_codes, split_rows
 
 Fingerprints = Callable[[], Iterable[tuple[Array, Sequence[bytes | None]]]]
@@ -80,6 +80,7 @@ def group_and_split(
         separated_works=separated_works(group, split_codes, inputs.given.is_valid(), is_finished),
         moved_rows=pc.sum(pc.not_equal(splits, inputs.previous)).as_py() or 0,
         mixed_compilations=len(np.unique(wholes[split_codes[parts] != split_codes[wholes]])) if by_work else 0,
+        divided_sets=divided_sets(linked, split_codes, inputs.given.is_valid(), is_finished),
         joins=() if rule_changed else joins(inputs, splits, linked, previous_groups[0], is_finished),
     )
     return WorkColumns(names, _ranks(rows, by_id, works, is_original), splits, report)

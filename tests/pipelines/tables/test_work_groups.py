@@ -88,7 +88,8 @@ def test_a_recording_that_joins_two_splits_moves_nothing_and_is_reported_once():
     assert column(after, "split") == ["test", "train", "train"]
     assert report.joins == (({"train": ["whole"]}, {"test": ["first"], "train": ["second"]}),)
     assert all(name in report.sentences()[-1] for name in music)
-    assert run(music, previous=after)[1].joins == ()
+    _, report = run(music, previous=after)
+    assert (report.joins, report.divided_sets) == ((), 1)
 
 
 def test_a_group_that_divides_gets_two_names():
