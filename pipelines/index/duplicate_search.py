@@ -3,5 +3,3 @@
 from model.quality.duplicates import find_originals
 
 __all__ = ["find_originals"]
-
-_VALUES_PER_SLICE = 1 << 20
