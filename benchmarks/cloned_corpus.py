@@ -13,6 +13,8 @@ from formats.digests import text_digest
 
 DUPLICATE_EVERY = 100
 _LINKS_PER_FILE = 50_000
+# As many as a piece of seven minutes has.
+_WORK_HASHES = 500
 
 
 def clone_source(number: int) -> str:
@@ -36,7 +38,7 @@ def clone_records(corpus: Path, numbers: range, write: Callable[[str, bytes], ob
         record.measures = model.measures.copy()
         record.measures["landmarks"] = landmarks.ravel().tolist()
         record.measures["place"] = identity
-        fingerprint = (rng.integers(1 << 30, size=256) | 3 << 30).astype("<u4")
+        fingerprint = (rng.integers(1 << 30, size=_WORK_HASHES) | 3 << 30).astype("<u4")
         record.measures["work_fingerprint"] = base64.b64encode(fingerprint.tobytes()).decode()
         for old, new in paths.items():
             if write:
