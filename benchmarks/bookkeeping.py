@@ -15,10 +15,12 @@ _ADDED = 100
 
 
 def transcribe(manifest: Path, corpus: Path) -> dict[str, Any]:
+    """Run the command in a new process, and return its `wall_s` and `peak_mb`."""
     return run_module("pipelines.transcribe_corpus", "--manifest", manifest, "--output", corpus, "--model", "compact")
 
 
 def bookkeeping(scratch: Path, counts: Sequence[int], only_prepares: bool) -> None:
+    """Print the time and memory of a resume for each size in `counts`. Corpora already in `scratch` are reused."""
     rows = []
     for count in counts:
         corpus, manifest = scratch / str(count), scratch / f"{count}.csv"

@@ -31,6 +31,7 @@ def write_recordings(folder: Path, lengths_s: Sequence[float]) -> Path:
 
 
 def overhead(scratch: Path, model: str, rounds: int) -> None:
+    """Print the whole command's speed as a share of the bare model's."""
     is_paper = model == "paper"
     if is_paper:
         model = str(scratch / "random.pth")
@@ -84,6 +85,7 @@ def slow_site(folder: Path, seconds_each: float) -> Iterator[Path]:
 
 
 def growth(title: str, small: Sequence[float], large: Sequence[float], scratch: Path, *model: object) -> None:
+    """Print time and peak memory for two corpora, whose recordings have these lengths in seconds."""
     first, second = (
         contest("pipeline", write_recordings(scratch / f"{title}{index}", sizes), *model)
         for index, sizes in enumerate((small, large))
@@ -96,6 +98,7 @@ def growth(title: str, small: Sequence[float], large: Sequence[float], scratch: 
 
 
 def start_up(scratch: Path) -> None:
+    """Print how long `--help` and `--plan` take."""
     manifest = scratch / "large.csv"
     manifest.write_text("id,source\n" + "".join(f"piece {index},audio/{index}.mp3\n" for index in range(150_000)))
     commands = {
@@ -111,6 +114,7 @@ def start_up(scratch: Path) -> None:
 
 
 def main() -> None:
+    """Run the parts that `--only` names."""
     parts: dict[str, Callable[[Path], None]] = {
         "overhead": lambda scratch: overhead(scratch, arguments.model, arguments.rounds),
         "count": lambda scratch: growth("count", [0.2] * 1000, [0.2] * 10_000, scratch, "compact"),

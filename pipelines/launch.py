@@ -25,7 +25,7 @@ from pipelines.corpus.model_choice import (
     keep_weights,
     settle_model,
 )
-from pipelines.corpus.open_corpus import read_info
+from pipelines.corpus.open_corpus import check_not_an_export, read_info
 from pipelines.corpus.plan import Plan, PlanRules
 from pipelines.corpus.read_manifest import manifest_at
 from pipelines.corpus.resume import ResumeState
@@ -113,6 +113,8 @@ class Launch:
             raise UsageError(f"--output {self.folder.root} is a file. Name a folder.")
         existing = read_info(self.folder)
         self._state.load()
+        if existing and not any(file.manifest for file in self._state.rows.files):
+            check_not_an_export(self.folder, "Name its corpus as --output.")
         plan = self.report_manifest(self.plan(existing))
         rules = self._rules
         self.runner.check_tasks(plan.task_list)

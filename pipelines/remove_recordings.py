@@ -15,7 +15,7 @@ from formats.performance import Array
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.corpus.model_choice import choose_calibration
-from pipelines.corpus.open_corpus import open_corpus
+from pipelines.corpus.open_corpus import check_not_an_export, open_corpus
 from pipelines.corpus.plan import Plan
 from pipelines.corpus.summary import one_line
 from pipelines.history.audio_folders import audio_folders
@@ -38,6 +38,7 @@ class _Corpus:
 
     def __init__(self, folder: Folder, info: CorpusInfo) -> None:
         self.folder, self.info, self.store = folder, info, RecordStore(folder)
+        check_not_an_export(folder, "Remove from its corpus, and export again.")
         self.index = RecordIndex(self.store)
         self.index.refresh()
         if not len(self.index):

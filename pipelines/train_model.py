@@ -30,6 +30,7 @@ def _train_model(argv: Sequence[str] | None) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
     return command_line.exit_status(lambda: _train_model(argv))
 
 

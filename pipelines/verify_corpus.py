@@ -1,7 +1,7 @@
 """Check every file of a corpus against its records, and list what is missing or damaged."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,6 +17,7 @@ from formats.manifest.sources import printable
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.corpus.open_corpus import metadata_pieces, open_corpus
+from pipelines.export.checksums import verify_export
 from pipelines.history.renaming import output_paths
 from pipelines.history.stored_rows import damaged_row_files
 from pipelines.index.listing import Listing
@@ -76,20 +77,31 @@ class Verification:
         return record, faults
 
 
+def _print_faults(faults: Iterable[tuple[str, str]]) -> int:
+    count = 0
+    for path, fault in faults:
+        print(f"{fault}\t{path}")
+        count += 1
+    return count
+
+
 def _verify(argv: Sequence[str] | None) -> int:
     parser = command_line.Parser("verify", __doc__)
-    parser.add_argument("corpus", help="The corpus folder.")
+    parser.add_argument("corpus", help="The folder of a corpus or an export.")
     given, rest = parser.split(argv)
     folder, info = open_corpus(given["corpus"], tuple(checked_beam_flags({}, rest, parser.spellings)))
-    verification, faults = Verification(folder, info), 0
-    for path, fault in verification.faults():
-        print(f"{fault}\t{path}")
-        faults += 1
-    for path in verification.strays():
-        print(f"in no record\t{path}")
-    counts = verification.counts
-    print(f"{counts['done']:,} finished recordings, {counts['files']:,} files checked, {faults:,} faults")
-    if faults:
+    export = verify_export(folder)
+    faults, recordings, files = _print_faults(export.faults), export.recordings, export.files
+    # A sharded export has no records.
+    if not export.is_sharded:
+        verification = Verification(folder, info)
+        faults += _print_faults(verification.faults())
+        _print_faults((path, "in no record") for path in verification.strays())
+        recordings, files = verification.counts["done"], files + verification.counts["files"]
+    print(f"{recordings:,} finished recordings, {files:,} files checked, {faults:,} faults")
+    if faults and (export.is_sharded or export.files):
+        print("Export again, to a new folder.")
+    elif faults:
         print("Delete the damaged files, and run the transcribe command again to redo them.")
     return command_line.FINISHED_WITH_FAILURES if faults else command_line.FINISHED
 

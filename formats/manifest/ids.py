@@ -15,6 +15,7 @@ _LONGEST_BYTES = 200
 
 
 def safe_name(text: str) -> str:
+    """Return `text` as a file name that every system accepts. A long or empty one gets a hash."""
     # Parquet readers pass over files that start with a dot or an underscore.
     name = _UNSAFE.sub("_", unicodedata.normalize("NFC", text)).lstrip("._ ").rstrip(". ")
     if _DEVICE_NAME.match(name):
@@ -28,7 +29,7 @@ def safe_name(text: str) -> str:
 
 
 def assign_ids(wanted: Mapping[str, str], settled: Mapping[str, str]) -> dict[str, str]:
-    """A distinct id for each key of `wanted`, whose values are the names asked for.
+    """Return a distinct id for each key of `wanted`, whose values are the names asked for.
 
     `settled` holds the ids already in the corpus, which never change. Names that would be one file on
     some system each get a suffix from their key, so order plays no part.
@@ -40,11 +41,12 @@ def assign_ids(wanted: Mapping[str, str], settled: Mapping[str, str]) -> dict[st
 
 
 def clashing_id(name: str, key: str) -> str:
+    """Return `name` with a suffix from the digest `key`."""
     return f"{name}-{key[:10]}"
 
 
 def folded(name: str) -> str:
-    """Equal for names that a file system may treat as one."""
+    """Return a form that is equal for names that a file system may treat as one."""
     return name.lower() if name.isascii() else unicodedata.normalize("NFD", name.upper().casefold())
 
 

@@ -46,9 +46,11 @@ class Trainer:
 
     @property
     def spec(self) -> ModelSpec:
+        """The description that is saved with the weights."""
         return self._spec.model_copy(update={"trained_steps": (self._spec.trained_steps or 0) + self.step})
 
     def train_on(self, batch: dict[str, Tensor]) -> dict[str, float]:
+        """Take one optimiser step, and return the losses by name."""
         settings = self.config.optimiser
         torch.manual_seed(self.config.seed * 1_000_003 + self.step)
         batch = {name: tensor.to(self.device, non_blocking=True) for name, tensor in batch.items()}

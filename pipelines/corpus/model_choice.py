@@ -1,4 +1,4 @@
-"""Settle which model a run uses, and hold a corpus to the one that it began with."""
+"""Choose the model of a run, and refuse any other than the one that a corpus began with."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -29,6 +29,8 @@ _ALWAYS_KEPT_BYTES = 10_000_000
 
 @dataclass(frozen=True)
 class ChosenModel:
+    """The model of a run: how workers load it, and what `corpus.json` says of it."""
+
     shared: "SharedModel"
     info: CorpusInfo
     transcriber: "Transcriber"
@@ -36,7 +38,7 @@ class ChosenModel:
 
 
 def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | None = None) -> ChosenModel:
-    """Settings that the user does not give are the existing corpus's."""
+    """Find, load and check the model. Settings that the user does not give are the existing corpus's."""
     from apache_beam.utils.shared import Shared
 
     from model.core.devices import describe
@@ -95,6 +97,7 @@ def keep_weights(chosen: ChosenModel, runner: Runner, folder: Folder) -> "Shared
 
 
 def check_same(existing: CorpusInfo, wanted: CorpusInfo, folder: Folder) -> None:
+    """Raise `UsageError`, naming each difference, if `wanted` has other settings than the corpus."""
     had, wants = existing.settings(), wanted.settings()
     if had["weights_sha256"] != wants["weights_sha256"]:
         difference = (
@@ -116,7 +119,7 @@ def check_same(existing: CorpusInfo, wanted: CorpusInfo, folder: Folder) -> None
 
 
 def choose_calibration(location: str | None, info: CorpusInfo, folder: Folder) -> Calibration | None:
-    """The user's, else the corpus's own, else the shipped one. It must have been made for this very model."""
+    """Return the user's calibration, else the corpus's, else a shipped one, if it was made for this model."""
     if location:
         try:
             calibration = Calibration.from_bytes(read_file(location, folder.flags), location)

@@ -12,10 +12,13 @@ from formats.errors import UsageError
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
 
+CHECKSUMS = "SHA256SUMS"
+"""Only an export has this file."""
 _ROWS_PER_PIECE = 16_384
 
 
 def read_info(folder: Folder) -> CorpusInfo | None:
+    """Return a folder's `corpus.json`, or None if it has none."""
     data = folder.read_if_there(CORPUS_INFO)
     return None if data is None else CorpusInfo.from_bytes(data, folder.path(CORPUS_INFO))
 
@@ -27,6 +30,7 @@ def read_rules(folder: Folder) -> CorpusRules:
 
 
 def open_corpus(location: str, flags: CloudFlags = ()) -> tuple[Folder, CorpusInfo]:
+    """Return the folder and settings of the corpus or export at a path or bucket URL. Raises `UsageError`."""
     folder = Folder.at(location, flags)
     if not (info := read_info(folder)):
         raise UsageError(
@@ -35,7 +39,14 @@ def open_corpus(location: str, flags: CloudFlags = ()) -> tuple[Folder, CorpusIn
     return folder, info
 
 
+def check_not_an_export(folder: Folder, advice: str) -> None:
+    """Raise `UsageError` for an export, whose tables hold copies of the notes that a change would not reach."""
+    if folder.read_if_there(CHECKSUMS) is not None:
+        raise UsageError(f"{folder.root} is an export, which is never changed. {advice}")
+
+
 def read_parquet(folder: Folder, name: str, command: str) -> pa.Table:
+    """Return a table of the folder. If it cannot be read, the `UsageError` says that `command` writes it."""
     try:
         return pq.read_table(pa.BufferReader(folder.read(name)))
     except (OSError, pa.ArrowException) as error:
@@ -43,10 +54,12 @@ def read_parquet(folder: Folder, name: str, command: str) -> pa.Table:
 
 
 def read_metadata(folder: Folder) -> pa.Table:
+    """Return the whole of `metadata.parquet`."""
     return read_parquet(folder, METADATA, "transcribe")
 
 
 def metadata_pieces(folder: Folder, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    """Yield `metadata.parquet`, or these columns of it, in batches."""
     try:
         with folder.reading(METADATA) as file:
             for batch in pq.ParquetFile(file).iter_batches(_ROWS_PER_PIECE, columns=columns):

@@ -35,12 +35,15 @@ from transforms.work.options import FlagThresholds
 def choose_model(
     runner: Runner, folder: Folder, existing: CorpusInfo | None = None, drop_non_piano: bool | None = None
 ) -> ChosenModel:
+    """`settle_model` for a runner's settings."""
     request = runner.settings.model_request(runner.device, runner.is_remote)
     return settle_model(replace(request, drop_non_piano=drop_non_piano), folder, existing)
 
 
 @dataclass(frozen=True)
 class Planner:
+    """`PlanRules` on a `Snapshot`."""
+
     store: RecordStore
     snapshot: Snapshot
     stamp: str | None = None
@@ -49,6 +52,7 @@ class Planner:
     kept_audio: Mapping[str, str] = field(default_factory=dict)
 
     def plan(self, rows: Sequence[Row], wanted: range) -> list[Entry]:
+        """Return an entry for each row. Only those numbered in `wanted` get tasks."""
         hashes = not self.store.folder.is_remote
         records = [
             (record, not any(self.store.faults(record, self.snapshot, hashes)))
@@ -60,6 +64,8 @@ class Planner:
 
 @dataclass(frozen=True)
 class Collector:
+    """`MetadataRules` on entries and records in memory."""
+
     manifest: Manifest
     entries: Sequence[Entry]
     info: CorpusInfo
@@ -68,12 +74,15 @@ class Collector:
     splits_by_composer: bool
 
     def metadata(self, records: Mapping[str, Record]) -> pa.Table:
+        """Return the whole metadata table."""
         index = index_of(RecordStore(EmptyFolder("")), [(record, True) for record in records.values()])
         rules = MetadataRules(self.info, self.thresholds, self.calibration, self.splits_by_composer)
         return pa.concat_tables(rules.pieces(Plan.of(self.entries), self.manifest.table, index))
 
 
 class CorpusRun:
+    """`Launch`, with its plans as lists of entries."""
+
     def __init__(self, settings: TranscribeSettings, runner: Runner) -> None:
         self.launch = Launch(settings, runner)
         self.settings, self.runner, self.folder, self.store = settings, runner, self.launch.folder, self.launch.store
@@ -81,23 +90,28 @@ class CorpusRun:
 
     @functools.cached_property
     def manifest(self) -> Manifest:
+        """The whole manifest."""
         return self.launch.manifest.whole()
 
     def plan(self, info: CorpusInfo | None, contacts_buckets: bool = True) -> list[Entry]:
+        """See `Launch.plan`."""
         if self.snapshot.records:
             self.launch.index.refresh()
         return self.launch.plan(info, contacts_buckets).entries()
 
     def plan_offline(self) -> list[Entry]:
+        """See `Launch.plan_offline`."""
         self.snapshot = Snapshot() if self.folder.is_remote else self.store.snapshot()
         return self.launch.plan_offline().entries()
 
     def begin(self) -> tuple[ChosenModel, list[Entry]]:
+        """See `Launch.begin`."""
         chosen, plan = self.launch.begin()
         self.snapshot = self.store.snapshot()
         return chosen, plan.entries()
 
     def finish(self, entries: list[Entry], info: CorpusInfo) -> pa.Table:
+        """Write the tables, and return the metadata."""
         self.launch.index.refresh()
         self.launch.finish(Plan.of(entries), info)
         self.snapshot = self.store.snapshot()
@@ -105,16 +119,19 @@ class CorpusRun:
 
 
 def download_only(run: CorpusRun) -> int:
+    """Fill `--audio_dir`, and return the exit status."""
     return fill_audio_dir(run.launch.plan_downloads, run.settings.fetch_options(), run.runner.cloud_flags)
 
 
 def print_plan(entries: Sequence[Entry], folder: Folder) -> int:
+    """Print the lines of `--plan`, and return the exit status."""
     return print_rows(Plan.of(entries), folder)
 
 
 def print_corpus_summary(
     table: pa.Table, entries: Sequence[Entry], folder: Folder, info: CorpusInfo, seconds: float
 ) -> int:
+    """Print the summary of a run that took `seconds`, and return the exit status."""
     summary = RunSummary(Plan.of(entries))
     summary.add(table)
     return summary.print(folder, info, seconds)
