@@ -138,8 +138,6 @@ def _settings(flags: Mapping[str, Any]) -> tuple[TranscribeSettings, list[str]]:
         if value is not None:
             is_ours = name in TranscribeSettings.model_fields or f"--{name}" in spellings
             (ours if is_ours else beams)[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if isinstance(ours.get("split_by"), list | tuple):
-        ours["split_by"] = ",".join(ours["split_by"])
     values = command_line.merged_values(ours)
     beam_flags = checked_beam_flags({**(values.get("beam") or {}), **beams}, [], spellings)
     return command_line.checked_settings(TranscribeSettings, values), beam_flags

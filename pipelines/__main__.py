@@ -15,6 +15,7 @@ _COMMANDS = {
     "train": ("train_model", "train or fine-tune a model"),
     "check": ("check_setup", "check the device, the model, decoding, downloads and the output"),
     "verify": ("verify_corpus", "check a corpus against its records"),
+    "remove": ("remove_recordings", "take recordings out of a corpus, as for a takedown request"),
     "export": ("export_subset", "write a filtered subset with a dataset card"),
     "calibrate": ("calibrate_model", "fit estimated_f1 for a model from an evaluation run"),
 }

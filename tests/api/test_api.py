@@ -100,7 +100,8 @@ def test_a_failed_recording_is_a_warning_and_a_row(tmp_path):
     piano_corpus.build_corpus(manifest, tmp_path / "out", plan=True)
     assert not (tmp_path / "out").exists()
     with pytest.warns(UserWarning, match="not transcribed"):
-        corpus = piano_corpus.build_corpus(manifest, tmp_path / "out", model="compact", runner="DirectRunner")
+        flags = {"model": "compact", "append": True, "split_by": ["work", "id"], "runner": "DirectRunner"}
+        corpus = piano_corpus.build_corpus(manifest, tmp_path / "out", **flags)
     assert corpus.metadata["status"].tolist() == ["done", "failed"]
     assert list(corpus) == ["good"]
     assert "absent" not in corpus

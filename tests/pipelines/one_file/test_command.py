@@ -29,8 +29,7 @@ def transcribe(*words):
 
 def test_a_new_process_writes_a_corpus_runs_bytes_without_beam(tmp_path, example_corpus):
     program = start_program(
-        "pipelines",
-        "transcribe",
+        "pipelines.transcribe_corpus",
         *(EXAMPLES / "audio/bach_prelude.mp3", "out.mid", "--model", "compact"),
         cwd=tmp_path,
         environment={"PYTHONPATH": str(ROOT), "PYTHONPROFILEIMPORTTIME": "1"},
