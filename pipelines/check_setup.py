@@ -26,23 +26,19 @@ if TYPE_CHECKING:
 _NAMES = ("model", "device", "precision", "output", "batch_size", "second_opinion", "overlap_s", "offsets")
 
 
-def check_model(settings: RunSettings, folder: Folder) -> str:
-    """Load the model and run it on a test signal. Like each check, return a line to print, or raise the fault."""
-    return _describe_model(_load_model(settings, folder))
+def check_model(settings: RunSettings, folder: Folder, loaded: "ChosenModel | None" = None) -> str:
+    """Run the model on a test signal, loading it unless `loaded`. Each check returns a line to print, or raises."""
+    from model.core.devices import describe, versions
+
+    chosen = loaded or _load_model(settings, folder)
+    chosen.transcriber.probe()
+    return f"{chosen.info.model} runs on {describe(chosen.transcriber.device)}; {versions()}"
 
 
 def _load_model(settings: RunSettings, folder: Folder) -> "ChosenModel":
     from pipelines.corpus.model_choice import settle_model
 
-    chosen = settle_model(settings.model_request(settings.device, is_remote=False), folder)
-    chosen.transcriber.probe()
-    return chosen
-
-
-def _describe_model(chosen: "ChosenModel") -> str:
-    from model.core.devices import describe, versions
-
-    return f"{chosen.info.model} runs on {describe(chosen.transcriber.device)}; {versions()}"
+    return settle_model(settings.model_request(settings.device, is_remote=False), folder)
 
 
 def _check_speed(chosen: "ChosenModel", audio: str | None) -> str:
@@ -115,7 +111,7 @@ def _check(argv: Sequence[str] | None) -> int:
     folder = Folder.at(settings.output, tuple(checked_beam_flags({}, rest, parser.spellings)))
     load_model = functools.cache(lambda: _load_model(settings, folder))
     checks: dict[str, Callable[[], str]] = {
-        "model": lambda: _describe_model(load_model()),
+        "model": lambda: check_model(settings, folder, load_model()),
         "decoding": check_decoding,
         "downloads": check_downloader,
         "JavaScript": check_javascript,

@@ -14,6 +14,7 @@ from model.core.spec import DecodingSettings
 from model.inference.batching import Batcher, Job
 from model.quality.agreement import SecondOpinionBatcher
 from transforms.assess import transcribed
+from transforms.crash_guard import with_crash_guard
 from transforms.fetch.fetcher import Fetcher
 from transforms.finished import FinishedWork
 from transforms.prepare import Prepared, Preparer
@@ -125,6 +126,5 @@ class TranscribeRecordings(beam.PTransform):
 
     def expand(self, tasks: Any) -> Any:
         """Return a PCollection with an outcome for each task that is not finished already."""
-        return tasks | "Infer" >> beam.ParDo(
-            _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings, self.finished)
-        )
+        transcribe = _Transcribe(self.model, self.options, self.measures_audio, self.other_decodings, self.finished)
+        return tasks | "Infer" >> beam.ParDo(with_crash_guard(transcribe, self.finished))
