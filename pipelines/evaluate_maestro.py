@@ -1,5 +1,6 @@
 """Score a model, or ready-made MIDI, on MAESTRO or any table with its columns."""
 
+import contextlib
 import json
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,11 +17,14 @@ from pipelines.corpus.model_choice import ChosenModel, keep_weights, settle_mode
 from pipelines.evaluation.aggregate import SCORES, SUMMARY, score_table, summarise
 from pipelines.evaluation.plan import group_column, is_scored, plan_scoring, read_dataset
 from pipelines.evaluation.summary import print_score_summary
+from pipelines.index.record_index import RecordIndex
 from pipelines.runners import choose_runner
 from pipelines.runners.base import Work
 from pipelines.viewing.scored_pieces import scored_piece_reader
 from transforms.finished import FinishedWork
+from transforms.storage.buckets import CloudFlags
 from transforms.storage.record_store import RecordStore
+from transforms.work.task import Task
 
 SCORE_REPORT = "scores.html"
 _SWEEP = [(name, step / 20) for name in ("onset_threshold", "frame_threshold") for step in range(1, 13)]
@@ -57,17 +61,6 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     stamp = text_digest(json.dumps([method, sweep], sort_keys=True))
     store = RecordStore(folder, f"score_records/{stamp}")
     folder.write(f"{store.under}/method", json.dumps(method).encode())
-    snapshot = store.snapshot()
-    records = snapshot.by_key()
-    todo = []
-    for task in tasks:
-        record = records.get(task.key)
-        if task.key in verdicts or is_scored(task, record, runner.cloud_flags):
-            continue
-        if record and record.status == "done" and record.identity == task.identity:
-            # Workers would take these wrong scores of an earlier version for finished work.
-            folder.delete(f"{store.under}/{record.id}.json")
-        todo.append(replace(task, is_redo=record is not None))
 
     def stages(pending: Any) -> Any:
         from transforms.score import ReadEstimates, ScorePieces
@@ -76,23 +69,28 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
 
         flags, written = runner.worker_flags, runner.worker_store(store)
         if chosen:
-            options, done = runner.fetch_options(), FinishedWork(written, stamp)
+            options, done = runner.fetch_options(), FinishedWork.on(written, stamp, runner.is_remote)
             estimates = pending | TranscribeRecordings(chosen.shared, options, False, other_decodings, done)
         else:
             estimates = pending | ReadEstimates(flags)
         return estimates | ScorePieces(settings.pedal_extension, sweep, flags, written) | WriteResults(written, stamp)
 
-    if todo:
-        if chosen and runner.is_remote:
-            chosen = replace(chosen, shared=keep_weights(chosen, runner, folder))
-        runner.run_to_its_end(Work(todo, stages, store, chosen.info.model if chosen else None))
-    if not runner.runs_the_job:
-        print(f"The job for {len(todo):,} pieces was built and not run.")
-        return command_line.FINISHED
+    with contextlib.closing(RecordIndex(store)) as index:
+        index.refresh()
+        todo = _unscored([task for task in tasks if task.key not in verdicts], index, runner.cloud_flags)
+        if todo:
+            if chosen and runner.is_remote:
+                chosen = replace(chosen, shared=keep_weights(chosen, runner, folder))
+            runner.run_to_its_end(Work(todo, stages, store, chosen.info.model if chosen else None, len(index)))
+        if not runner.runs_the_job:
+            print(f"The job for {len(todo):,} pieces was built and not run.")
+            return command_line.FINISHED
+        index.forget([task.id for task in todo if task.is_redo])
+        index.refresh()
+        index.save()
+        index.remove_leftovers()
+        table, sweeps = score_table(pieces, tasks, index.results(tasks), verdicts)
 
-    snapshot = store.snapshot(snapshot)
-    store.tidy(snapshot)
-    table, sweeps = score_table(pieces, tasks, snapshot.by_key(), verdicts)
     summary = {
         "dataset": settings.dataset,
         "split": settings.split,
@@ -104,6 +102,19 @@ def evaluate_maestro(settings: EvaluateSettings, beam_flags: Sequence[str] = ())
     folder.write(SCORE_REPORT, score_report(summary, table, scored_piece_reader(store, pieces, tasks)).encode())
     print_score_summary(summary, folder.path(SCORE_REPORT))
     return command_line.FINISHED_WITH_FAILURES if summary["failures"] else command_line.FINISHED
+
+
+def _unscored(tasks: Sequence[Task], index: RecordIndex, flags: CloudFlags) -> list[Task]:
+    records, todo = index.results(tasks), []
+    for task in tasks:
+        record = records.get(task.key)
+        if is_scored(task, record, flags):
+            continue
+        if record and record.status == "done" and record.identity == task.identity:
+            # Workers would take these wrong scores of an earlier version for finished work.
+            index.store.folder.delete(index.store.path(record.id))
+        todo.append(replace(task, is_redo=record is not None))
+    return todo
 
 
 def _swept_decodings(chosen: ChosenModel | None, sweep: Sequence[tuple[str, float]]) -> list[DecodingSettings]:

@@ -11,7 +11,7 @@ import pytest
 from formats.errors import RecordingError, UsageError
 from formats.manifest.sources import EmbeddedAudio, embedded_audio
 from pipelines.corpus.read_manifest import read_manifest
-from tests.support import metadata, piano, run_transcribe, write_audio
+from tests.support import metadata, piano, record_times, redone, run_transcribe, write_audio
 from transforms.storage.embedded_audio import copy_embedded
 from transforms.storage.folder import Folder
 
@@ -91,10 +91,15 @@ def test_what_cannot_be_used_says_why(tmp_path):
         read_manifest(str(tmp_path / "a.gz"), source_column="left")
 
 
-def test_embedded_audio_is_transcribed(tmp_path):
-    one, two = (write_audio(tmp_path / "a.flac", piano(seconds)).read_bytes() for seconds in (1, 2))
+def test_embedded_audio_is_transcribed_and_redone_only_when_it_changes(tmp_path):
+    one, two, three = (write_audio(tmp_path / "a.flac", piano(seconds)).read_bytes() for seconds in (1, 2, 3))
     output, manifest = tmp_path / "out", tmp_path / "set.parquet"
     write(manifest, {"audio": cells((one, "a.flac"), (two, "b.flac"), (b"<html>", "c.wav")), "title": list("ABC")})
     assert run_transcribe(manifest, output) == 3
     found = {name: (row["duration_s"], row["reason"], row["title"]) for name, row in metadata(output).items()}
     assert found == {"a": (1, None, "A"), "b": (2, None, "B"), "c": (None, "not_audio", "C")}
+
+    before = record_times(output)
+    write(manifest, {"audio": cells((one, "a.flac"), (three, "b.flac")), "title": ["Aria", "B"]})
+    assert run_transcribe(manifest, output) == 0
+    assert (redone(output, before), metadata(output)["b"]["duration_s"]) == ({"b"}, 3)
