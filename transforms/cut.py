@@ -15,6 +15,7 @@ from formats.audio.waveform import SAMPLE_RATE
 from formats.corpus.records import Verdict
 from formats.digests import file_sha256, text_digest
 from model.core.assets import ASSETS
+from transforms.crash_guard import with_crash_guard
 from transforms.fetch.fetcher import Fetcher
 from transforms.finished import FinishedWork
 from transforms.prepare import Preparer
@@ -104,4 +105,5 @@ class CutRecordings(beam.PTransform):
 
     def expand(self, tasks: Any) -> Any:
         """Return an `Outcome` for each `Task` that is not finished already."""
-        return tasks | "FindStretches" >> beam.ParDo(_Cut(self.options, self.flags, self.silence_s, self.finished))
+        cut = _Cut(self.options, self.flags, self.silence_s, self.finished)
+        return tasks | "FindStretches" >> beam.ParDo(with_crash_guard(cut, self.finished))
