@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from formats.corpus.audio_table import AUDIO_TABLE, AudioPlace, audio_places
-from formats.corpus.event_tables import NOTE_SCHEMA, PEDAL_SCHEMA, performance_from_tables
+from formats.corpus.event_tables import NOTE_SCHEMA, PEDAL_SCHEMA, events_path, performance_from_tables
 from formats.corpus.info import CorpusInfo
 from formats.corpus.metadata import SCHEMA
 from formats.corpus.selection import select
@@ -117,7 +117,7 @@ class CorpusReader:
         ids_by_file: dict[str, list[str]] = defaultdict(list)
         for row in _finished(rows).select(["id", "midi_path", _COUNT_COLUMNS[kind]]).to_pylist():
             if row[_COUNT_COLUMNS[kind]] != 0:
-                ids_by_file[_events_path(kind, row["midi_path"])].append(row["id"])
+                ids_by_file[events_path(row["midi_path"], kind)].append(row["id"])
         with ThreadPoolExecutor(_READ_THREADS if self.folder.is_remote else 1) as pool:
             tables = list(pool.map(self._read_events, ids_by_file, ids_by_file.values()))
         return pa.concat_tables(tables or [_EVENT_SCHEMAS[kind].empty_table()], promote_options="default")
@@ -157,13 +157,6 @@ def _with_all_columns(table: pa.Table) -> pa.Table:
         if field.name not in table.column_names:
             table = table.append_column(field, pa.nulls(len(table), field.type))
     return table
-
-
-def _events_path(kind: str, midi_path: str) -> str:
-    """`midi/X.mid` and a shard's member `midi/X.tar/member.mid` both have their events in `<kind>/X.parquet`."""
-    name = midi_path.removeprefix("midi/")
-    shard, is_member, _ = name.partition(".tar/")
-    return f"{kind}/{shard if is_member else name.removesuffix('.mid')}.parquet"
 
 
 def _row_groups_holding(metadata: pq.FileMetaData, sorted_ids: Sequence[str]) -> list[int]:

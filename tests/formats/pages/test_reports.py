@@ -83,7 +83,6 @@ def corpus(tmp_path_factory):
     (folder / "config.yaml").write_text("flags: {min_notes_per_s: 12.5}")
     assert run_transcribe(manifest, folder / "out", "--config", folder / "config.yaml") == 3
     gone.unlink()
-    (folder / "out/rules.json").write_text('{"split_by": ["id"], "thresholds": {"min_notes_per_s": 12.5}}')
     return folder / "out"
 
 
@@ -215,6 +214,7 @@ def test_the_corpus_report(page, corpus, tmp_path):
     assert MARKUP in page.text_content("#composers")
     assert f"{rows['gone']['duration_s']:.0f} s" in page.inner_text("#composers")
     assert sum(map(int, re.findall(r"(\d) pieces?", page.inner_text("#splits")))) == 3
+    assert "Raised when the note density is below 12.5 notes/s." in page.inner_text("#flags")
     assert sorted(page.locator("#rolls h3").all_inner_texts()) == [MARKUP, "Minuet", "Prelude"]
 
     page.get_by_role("button", name="Length").press("Enter")
