@@ -14,7 +14,7 @@ class Leakage(NamedTuple):
 
     def sentence(self) -> str:
         """The counts in words, for a summary, a report or a dataset card."""
-        verb = "has" if self.leaking_rows == 1 else "have"
+        verb = "has" if 1 in (self.leaking_rows, self.test_rows) else "have"
         rows = "row" if self.test_rows == 1 else "rows"
         return f"{self.leaking_rows:,} of {self.test_rows:,} test {rows} {verb} a recording of the same work in train."
 

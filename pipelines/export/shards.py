@@ -25,7 +25,7 @@ from transforms.storage.folder import Folder
 _NOTE_BYTES, _RECORDING_BYTES = 20, 3000
 _ROWS_PER_GROUP = 1 << 17
 _KINDS = ("notes", "pedals")
-_STANDARD_SPLITS = {"train", "validation", "test"}
+_STANDARD_SPLITS = ("train", "validation", "test")
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def split_names(splits: Collection[str]) -> dict[str, str]:
     uses = Counter(folded(split) for split in [*splits, "all"])
     return {
         split: split if re.fullmatch(r"[^\W_]\w{0,39}", split) and uses[folded(split)] == 1 else split_name(split)
-        for split in sorted(splits)
+        for split in [*(name for name in _STANDARD_SPLITS if name in splits), *sorted({*splits} - {*_STANDARD_SPLITS})]
     }
 
 
@@ -87,7 +87,7 @@ def plan_shards(rows: pa.Table, shard_mb: float, folder: str = "") -> Iterator[S
         _, starts, counts = np.unique(
             (np.cumsum(sizes) - sizes) // (shard_mb * 1e6), return_index=True, return_counts=True
         )
-        total = None if names.keys() <= _STANDARD_SPLITS else len(starts)
+        total = None if names.keys() <= set(_STANDARD_SPLITS) else len(starts)
         for number, (start, count) in enumerate(zip(starts, counts, strict=True)):
             yield Shard(name, number, own["id"].slice(start, count), total, folder)
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from formats.batching import batched
 from formats.corpus.event_tables import read_recording, recording_files
 from formats.corpus.info import CorpusInfo
 from formats.corpus.records import RECORDS_FOLDER, Record
@@ -39,8 +40,8 @@ class ExportSource:
     def recordings(self, ids: Sequence[str]) -> Iterator[tuple[Record, dict[str, bytes]]]:
         """Yield each recording's record and its files by path. Raises UsageError if one is damaged or withdrawn."""
         with ThreadPoolExecutor(_READERS) as pool:
-            for start in range(0, len(ids), _BATCH_SIZE):
-                yield from pool.map(self._recording, ids[start : start + _BATCH_SIZE])
+            for batch in batched(ids, _BATCH_SIZE):
+                yield from pool.map(self._recording, batch)
 
     def _recording(self, name: str) -> tuple[Record, dict[str, bytes]]:
         record = Record.from_bytes(self.folder.read_if_there(f"{RECORDS_FOLDER}/{name}.json") or b"")

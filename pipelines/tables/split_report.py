@@ -45,12 +45,12 @@ class SplitReport:
     """Those of them that this run added to or found."""
 
     def sentences(self) -> list[str]:
-        """The lines for the run's summary. There are none if nothing leaks and nothing moved."""
+        """The lines for the run's summary. A corpus split by work has none if nothing leaks or moved."""
         lines = []
         if self.moved_rows:
             lines.append(f"{_counted(self.moved_rows, 'row')} moved to another split.")
-        if self.leakage and self.leakage.leaking_rows:
-            can_help = not self.by_work and not self.separated_works
+        if self.leakage and self.leakage.test_rows and (self.leakage.leaking_rows or not self.by_work):
+            can_help = self.leakage.leaking_rows and not self.by_work and not self.separated_works
             lines.append(self.leakage.sentence() + (" --split_by work keeps each work together." if can_help else ""))
         if self.separated_works:
             works = _counted(self.separated_works, "work")
