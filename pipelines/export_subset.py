@@ -23,8 +23,8 @@ from formats.pages.dataset_card import dataset_card
 from model.core.spec import Offsets
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
-from pipelines.corpus.open_corpus import open_corpus
-from pipelines.export.checksums import CHECKSUMS, is_sharded, write_checksums
+from pipelines.corpus.open_corpus import CHECKSUMS, open_corpus
+from pipelines.export.checksums import is_sharded, write_checksums
 from pipelines.export.shards import Shard, plan_shards, split_names, write_shard
 from pipelines.export.source import ExportSource
 from pipelines.export.subset import SPLITS_FOLDER, Subset, choose_subset, write_metadata, write_metadata_splits

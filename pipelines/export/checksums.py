@@ -14,10 +14,8 @@ from formats.corpus.event_tables import events_path
 from formats.corpus.metadata import METADATA
 from formats.digests import stream_sha256
 from formats.errors import UsageError
-from pipelines.corpus.open_corpus import metadata_pieces
+from pipelines.corpus.open_corpus import CHECKSUMS, metadata_pieces
 from transforms.storage.folder import Folder
-
-CHECKSUMS = "SHA256SUMS"
 
 _LINE = re.compile(r"([0-9a-f]{64})  ((?:\w[\w.-]*/)*\w[\w.-]*)")
 

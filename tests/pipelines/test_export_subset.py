@@ -172,16 +172,18 @@ def test_a_sharded_export_is_verified(corpus, tmp_path, has_checksums):
         (tmp_path / "SHA256SUMS").unlink()
     check = verify_export(Folder.at(str(tmp_path)))
     assert (check.is_sharded, check.recordings, check.faults) == (True, len(SPLITS), [])
+    assert run_command("verify", tmp_path) == 0
     archive, notes = "midi/data/dev-00000-of-00001.tar", "notes/dev-00000.parquet"
     (tmp_path / archive).unlink()
     (tmp_path / notes).write_bytes((tmp_path / notes).read_bytes()[:-20])
     assert set(verify_export(Folder.at(str(tmp_path))).faults) == {(archive, "missing"), (notes, "damaged")}
+    assert run_command("verify", tmp_path) == 3
     assert run_command("export", tmp_path, "--output", tmp_path / "again") == 2
 
 
-def test_a_withdrawn_row_is_never_exported(corpus, tmp_path, capsys):
-    statuses = ["skipped" if name == "a" else "done" for name in SPLITS]
-    removed = with_columns(corpus, tmp_path / "removed", status=statuses)
+def test_a_withdrawn_row_is_never_exported(corpus, tmp_path):
+    removed = shutil.copytree(corpus, tmp_path / "removed")
+    assert run_command("remove", removed, "--id", "a") == 0
     condition = "id = 'b' OR status = 'skipped'"
     assert run_command("export", removed, "--where", condition, "--output", tmp_path / "export") == 0
     assert list(metadata(tmp_path / "export")) == ["b"]
