@@ -17,6 +17,7 @@ from formats.corpus.info import CORPUS_INFO
 from formats.corpus.metadata import METADATA
 from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.corpus.rules import RULES, CorpusRules
+from formats.corpus.selection import select  # noqa: F401 (released under this module)
 from formats.digests import sha256, stream_sha256
 from formats.errors import UsageError
 from formats.pages.dataset_card import dataset_card
