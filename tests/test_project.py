@@ -135,6 +135,11 @@ def test_every_column_and_flag_is_documented():
     assert {*SCHEMA.names, *(name for rule in _RULES for name in rule)} - documented == set()
 
 
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == []
+
+
 def test_links_between_the_docs_resolve():
     for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):

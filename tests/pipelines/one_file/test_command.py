@@ -1,8 +1,10 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 
+from formats.midi import read_midi
 from tests.support import (
     EXAMPLES,
     ROOT,
@@ -14,6 +16,7 @@ from tests.support import (
     write_audio,
     write_manifest,
 )
+from transforms.storage.folder import Folder
 
 
 @pytest.fixture
@@ -43,12 +46,31 @@ def test_a_new_process_writes_a_corpus_runs_bytes_without_beam(tmp_path, example
 
 
 def test_flags_and_excerpts_act_as_in_a_corpus(folder):
-    flags = ["--offsets", "key_release", "--onset-threshold", "0.6", "--drop_non_piano"]
+    flags = ["--offsets", "key_release", "--onset-threshold", "0.6"]
     assert run_transcribe(write_manifest(folder / "one.csv", ["take.wav#t=0.5,2"]), "corpus", *flags) == 0
     assert transcribe(*flags, "take.wav#t=0.5,2", "excerpt.mid") == 0
     assert transcribe(*flags, "--manifest", "one.csv", "--output", "row.mid") == 0
     (wanted,) = folder.glob("corpus/midi/*.mid")
     assert (folder / "excerpt.mid").read_bytes() == (folder / "row.mid").read_bytes() == wanted.read_bytes()
+
+
+def test_notes_that_are_not_piano_are_dropped_as_in_a_corpus(folder):
+    time = np.arange(8 * 16_000) / 16_000
+    square_waves = 0.1 * np.sign(np.sin(2 * np.pi * 220 * 2 ** (np.floor(2 * time) % 12 / 12) * time))
+    write_audio(folder / "mixed.wav", np.concatenate([piano(6), square_waves]))
+    assert run_transcribe("mixed.wav", "corpus", "--drop_non_piano") == 0
+    assert transcribe("--drop_non_piano", "mixed.wav", "dropped.mid") == 0
+    assert transcribe("mixed.wav", "all.mid") == 0
+    assert (folder / "dropped.mid").read_bytes() == (folder / "corpus/midi/mixed.mid").read_bytes()
+    assert len(read_midi("dropped.mid").notes) < len(read_midi("all.mid").notes)
+
+
+def test_the_recording_and_the_midi_file_may_be_in_a_bucket(folder, new_prefix):
+    bucket = Folder.at(new_prefix("s3"))
+    bucket.copy_in("take.wav", "take.wav")
+    assert transcribe(bucket.path("take.wav"), bucket.path("take.mid")) == 0
+    assert transcribe("take.wav", "take.mid") == 0
+    assert bucket.read("take.mid") == (folder / "take.mid").read_bytes()
 
 
 def test_each_way_to_name_the_output_writes_one_file(folder, capsys):
