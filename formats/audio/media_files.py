@@ -27,10 +27,14 @@ def media_files(folder: str) -> list[str]:
 
 
 def visible_files(folder: str) -> Iterator[str]:
-    """Yield the relative path of each file in and under a folder, without hidden ones. Skipped folders are logged."""
+    """Yield the relative path of each file in and under a folder, without hidden ones. Logs what it cannot follow."""
 
     def warn(path: str, reason: str) -> None:
         logger.warning("Skipped the folder %r, which %s.", os.path.join(folder, path), reason)
 
-    if os.path.isdir(folder):
-        yield from (path for path, _ in walk_files(folder, include_hidden=False, on_skip=warn))
+    if not os.path.isdir(folder):
+        return
+    for path, entry in walk_files(folder, include_hidden=False, on_skip=warn):
+        if entry.is_symlink() and not os.path.exists(entry.path):
+            logger.warning("The link %r leads to %r, which is not there.", entry.path, os.readlink(entry.path))
+        yield path

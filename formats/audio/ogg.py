@@ -10,6 +10,8 @@ _PAGE = b"OggS\0"
 _FIRST_PAGE = _PAGE + b"\x02"
 _HEADER_BYTES = 27
 _LONGEST_PAGE = 65_307
+# These can hold an Ogg file as a stream or an attachment.
+_OTHER_CONTAINERS = (b"RIFF", b"FORM", b"fLaC", b"\x1a\x45\xdf\xa3")
 _READ_BYTES = 1 << 20
 
 
@@ -19,13 +21,13 @@ def chain_links(file: IO[bytes]) -> list[range]:
     A link is a whole Ogg file with its own headers. FFmpeg keeps the first link's decoder for all of them.
     """
     size = file.seek(0, os.SEEK_END)
-    first = id3_size(file)
-    if read_at(file, first, len(_PAGE)) != _PAGE:
+    first = _first_page_position(file)
+    if first is None:
         return [range(size)]
-    starts, page_end = [0], first
+    starts, page_end = [first], first
     for position in _first_pages(file, size):
         # The first pages of a link's streams, such as its video and its audio, are adjacent.
-        if position != page_end:
+        if position > first and position != page_end:
             starts.append(position)
         page_end = position + _page_size(read_at(file, position, _HEADER_BYTES + 255))
     return [range(start, stop) for start, stop in zip(starts, [*starts[1:], size], strict=True)]
@@ -40,6 +42,19 @@ def is_cut_short(file: IO[bytes], link: range) -> bool:
         return True
     ends_stream = page[5] & 4
     return not ends_stream or len(page) < _page_size(page)
+
+
+def _first_page_position(file: IO[bytes]) -> int | None:
+    """None if the file is not Ogg. A radio capture may start with a response header, or in the middle of a page."""
+    start = id3_size(file)
+    if read_at(file, start, len(_PAGE)) == _PAGE:
+        return start
+    head = read_at(file, start, _LONGEST_PAGE + _HEADER_BYTES + 255)
+    found = head.find(_PAGE)
+    if found < 0 or head.startswith(_OTHER_CONTAINERS) or head[4:8] == b"ftyp":
+        return None
+    next_page = start + found + _page_size(head[found:])
+    return start + found if read_at(file, next_page, len(_PAGE)) == _PAGE else None
 
 
 def _first_pages(file: IO[bytes], size: int) -> Iterator[int]:

@@ -20,6 +20,8 @@ _SMALLEST_GAP_S = 0.002
 # The offset must stay raised for this long.
 _WINDOW_S = 1.0
 _LARGEST_JITTER_S = 0.1
+# In seconds per second. Sound cards are within a tenth of this.
+_FASTEST_DRIFT = 0.001
 
 _LONGEST_CONCEALED_S = 0.25
 # The resampler rings before a gap, and a codec's first samples after one are distorted.
@@ -44,6 +46,8 @@ class Timeline:
     gaps: list[tuple[float, float]] = field(default_factory=list, init=False)
     """The start and the duration of each gap, in seconds of the output."""
     _filled_offset_s: float | None = field(default=None, init=False)
+    _last_jump_s: float = field(default=0.0, init=False)
+    _last_check_s: float = field(default=0.0, init=False)
     _filled_s: float = field(default=0.0, init=False)
 
     def fill(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Array]]:
@@ -95,14 +99,20 @@ class Timeline:
     def _missing_before(self, index: int, positions: Array, offsets: Array, rounding_s: float) -> float:
         """The seconds to insert before a frame whose timestamp jumps.
 
-        They are measured from the last gap that was filled, so that rounding errors do not add up.
+        They are measured from a baseline that only follows slow drift, so that rounding errors do not add up.
         """
         assert self._filled_offset_s is not None
         start, stop = np.searchsorted(positions, [positions[index] - _WINDOW_S, positions[index] + _WINDOW_S])
-        ahead = offsets[index:stop]
+        ahead, position_s = offsets[index:stop], float(positions[index])
+        behind = offsets[max(start, np.searchsorted(positions, self._last_jump_s)) : index]
+        if len(behind):
+            limit_s = _FASTEST_DRIFT * (position_s - self._last_check_s)
+            self._filled_offset_s += min(max(float(behind.min()) - self._filled_offset_s, -limit_s), limit_s)
+        self._last_check_s = position_s
         if ahead.max() < self._filled_offset_s - _LARGEST_JITTER_S:
             # The clock was reset, as where two streams are joined.
             self._filled_offset_s = float(ahead[0])
+            self._last_jump_s = position_s
             return 0.0
         missing_s = float(ahead.min()) - self._filled_offset_s
         if missing_s <= rounding_s:
@@ -115,6 +125,7 @@ class Timeline:
         if missing_s <= min(rounding_s + jitter_s, _LARGEST_JITTER_S):
             return 0.0
         self._filled_offset_s += missing_s
+        self._last_jump_s = position_s
         return missing_s
 
 

@@ -18,7 +18,13 @@ _KIND = re.compile(
 # The rank of a match that is named to the user, but never used.
 _DOUBTFUL = 2
 _SEPARATOR = re.compile(r"[\W_]+")
-_NUMBERING = re.compile(r"[\W_]*((no|nr|op|mvt|mov|movement|part|pt|take|var)?[\W_]*\d+[a-z]?|[ivx]+|[a-z])([\W_].*)?")
+_NUMBERING = re.compile(
+    r"[\W_]*((no|nr|op|mvt|mov|movement|part|pt|take|var)?[\W_]*\d+([a-z]|st|nd|rd|th)?|[ivx]+|[a-z])([\W_].*)?"
+)
+_TOOL_WORDS = re.compile(
+    r"([\W_]|basic|pitch|transkun|kong|bytedance|magenta|onsets|and|frames|oaf|mt3|omnizart|hft|amt|compact|piano|midi"
+    r"|transcri(bed|ption)|pred(icted|iction)?|est(imated?)?|out(put)?|converted|model|v\d+)+"
+)
 
 
 @dataclass
@@ -33,6 +39,8 @@ class Pairing:
 class _Name(NamedTuple):
     folders: tuple[str, ...]
     stem: str
+    has_shared_folder: bool
+    """A folder that every path on its side has was left out of `folders`."""
 
 
 def pair_files(paths: Collection[str], others: Collection[str], allows_affixes: bool = False) -> Pairing:
@@ -47,7 +55,7 @@ def pair_files(paths: Collection[str], others: Collection[str], allows_affixes: 
     # Of x.mid and x.midi, the shorter suffix wins.
     by_path = {posixpath.splitext(other)[0]: other for other in sorted(others, key=lambda each: (-len(each), each))}
     result = Pairing({path: by_path[stem] for path in paths if (stem := posixpath.splitext(path)[0]) in by_path})
-    names, other_names = _names(paths), _names(list(by_path.values()))
+    names, other_names = _names(paths, others), _names(list(by_path.values()), paths)
     by_stem = defaultdict(list)
     for path, name in names.items():
         by_stem[name.stem].append(path)
@@ -60,7 +68,7 @@ def pair_files(paths: Collection[str], others: Collection[str], allows_affixes: 
         if other in taken:
             continue
         fits = [
-            (-len(stem), _folder_distance(names[path].folders, name.folders), path, affix)
+            (-len(stem), _folder_distance(names[path], name), path, affix)
             for stem, affix in (_stems_within(name.stem) if allows_affixes else [(name.stem, "")])
             for path in by_stem.get(stem, ())
         ]
@@ -88,18 +96,43 @@ def pair_files(paths: Collection[str], others: Collection[str], allows_affixes: 
     return result
 
 
-def _names(paths: Collection[str]) -> dict[str, _Name]:
-    """A folder that every path has, or that is named after a kind of file, does not tell pieces apart."""
-    parts = {path: unicodedata.normalize("NFC", path).casefold().split("/") for path in paths}
-    uses = Counter(folder for own in parts.values() for folder in set(own[:-1]))
-    names = {}
-    for path, (*folders, file) in parts.items():
-        stem = posixpath.splitext(file)[0]
-        if is_media(stem):  # As in x.wav.mid.
-            stem = posixpath.splitext(stem)[0]
-        kept = (folder for folder in folders if uses[folder] < len(parts) and not _KIND.fullmatch(folder))
-        names[path] = _Name(tuple(kept), stem)
-    return names
+def derived_files(paths: Collection[str], others: Collection[str]) -> set[str]:
+    """Those of `others` that are named like a transcription of a different one of `paths`, such as `x_tool.mid`."""
+    stems = defaultdict(set)
+    for path in paths:
+        stems[_stem(path)].add(path)
+    return {
+        other
+        for other in others
+        for stem, affix in _stems_within(_stem(other))
+        if stems.get(stem, set()) - {other} and not _NUMBERING.fullmatch(affix)
+    }
+
+
+def added_words(path: str, other: str) -> str:
+    """What the name of `other` adds to that of `path`, in lower case."""
+    return _stem(other).replace(_stem(path), "", 1)
+
+
+def _folded(path: str) -> str:
+    return unicodedata.normalize("NFC", path).casefold()
+
+
+def _stem(path: str) -> str:
+    stem = posixpath.splitext(posixpath.basename(_folded(path)))[0]
+    return posixpath.splitext(stem)[0] if is_media(stem) else stem  # As in x.wav.mid.
+
+
+def _names(paths: Collection[str], opposite: Collection[str]) -> dict[str, _Name]:
+    """A folder does not tell pieces apart if it is named after a kind of file, or holds this whole side alone."""
+    folders = {path: [each for each in _folded(path).split("/")[:-1] if not _KIND.fullmatch(each)] for path in paths}
+    uses = Counter(folder for own in folders.values() for folder in set(own))
+    shared = {folder for folder, count in uses.items() if count == len(folders)}
+    shared -= {folder for path in opposite for folder in _folded(path).split("/")[:-1]}
+    return {
+        path: _Name(tuple(folder for folder in own if folder not in shared), _stem(path), bool(shared))
+        for path, own in folders.items()
+    }
 
 
 def _stems_within(stem: str) -> Iterator[tuple[str, str]]:
@@ -111,18 +144,24 @@ def _stems_within(stem: str) -> Iterator[tuple[str, str]]:
             yield stem[place + 1 :], stem[: place + 1]
 
 
-def _folder_distance(ours: tuple[str, ...], theirs: tuple[str, ...]) -> int:
-    if ours == theirs:
+def _folder_distance(ours: _Name, theirs: _Name) -> int:
+    if ours.folders == theirs.folders:
         return 0
-    shorter, longer = sorted((ours, theirs), key=len)
-    remaining = iter(longer)
-    return 1 if all(folder in remaining for folder in shorter) else _DOUBTFUL
+    flatter, deeper = sorted((ours, theirs), key=lambda name: len(name.folders))
+    remaining = iter(deeper.folders)
+    is_within = all(folder in remaining for folder in flatter.folders)
+    # The shared folder may be a composer's, and the deeper side's extra one another composer's.
+    return 1 if is_within and not flatter.has_shared_folder else _DOUBTFUL
 
 
 def _affix_rank(affix: str, uses: Mapping[str, int], path_count: int) -> int:
-    """`x_2.mid` and `x_coda_basic_pitch.mid` may be other pieces than `x`, unless every piece has such a file."""
+    """`x_2.mid`, `x_and_fugue.mid` and `x_coda_basic_pitch.mid` may be other pieces than `x`."""
     if not affix:
         return 0
+    if uses[affix] == path_count > 1:
+        return 1
+    if _TOOL_WORDS.fullmatch(affix):
+        return 1
     extends_another = any(affix[gap.start() :] in uses for gap in _SEPARATOR.finditer(affix) if gap.start())
-    is_universal = uses[affix] == path_count > 1
-    return _DOUBTFUL if (extends_another or _NUMBERING.fullmatch(affix)) and not is_universal else 1
+    is_rare = uses[affix] == 1 and path_count > 1
+    return _DOUBTFUL if extends_another or is_rare or _NUMBERING.fullmatch(affix) else 1

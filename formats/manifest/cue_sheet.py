@@ -4,6 +4,7 @@ import os
 import posixpath
 import re
 import unicodedata
+from collections import Counter
 
 from formats.audio.containers import CUE_FRAMES_PER_S
 from formats.audio.media_files import is_media
@@ -30,7 +31,7 @@ def cue_table(text: str, base: str) -> Table | None:
         command, rest = [*re.sub(r"(?i)^REM\s+", "", content.strip()).split(None, 1), "", ""][:2]
         command = command.upper()
         if command == "FILE":
-            file = _on_disk(_unquoted(re.sub(r"(?i)\s+(WAVE|MP3|AIFF|BINARY|MOTOROLA|FLAC|APE|MP4)$", "", rest)), base)
+            file = _unquoted(re.sub(r"(?i)\s+(WAVE|MP3|AIFF|BINARY|MOTOROLA|FLAC|APE|MP4)$", "", rest))
         elif command == "TRACK" and re.match(r"\d+\s", rest):
             current = disc | {"album": disc.get("title", ""), "title": "", "cue_track": rest.split()[0]}
             if "AUDIO" in rest.upper():
@@ -47,6 +48,12 @@ def cue_table(text: str, base: str) -> Table | None:
                 "source": file,
                 "start": f"{60 * int(time[1]) + int(time[2]) + int(time[3]) / CUE_FRAMES_PER_S:.10g}",
             }
+    found = {name: _on_disk(name, base) for name in {track["source"] for _, track in tracks if "source" in track}}
+    uses = Counter(found.values())
+    for _, track in tracks:
+        # Two files of the sheet are never taken to be one.
+        if "source" in track and uses[found[track["source"]]] == 1:
+            track["source"] = found[track["source"]]
     for (line, track), (_, following) in zip(tracks, [*tracks[1:], (0, {})], strict=False):
         if "start" not in track:
             raise UsageError(f"line {line}: the track has no INDEX 01")
@@ -65,21 +72,39 @@ def _on_disk(name: str, base: str) -> str:
     path = name.replace("\\", "/")
     if os.path.exists(path_source(name, base).location):
         return name
-    folder, file = posixpath.split(path)
-    is_absolute = re.match(r"([A-Za-z]:)?/", path) is not None
-    parts = folder.split("/")
-    # Only a path from another machine is also looked for by its endings.
-    for start in range(len(parts) + 1) if is_absolute else [0]:
-        parent = "/".join(parts[start:])
-        try:
-            others = [other for other in os.listdir(os.path.join(base, parent)) if is_media(other)]
-        except (OSError, ValueError):
+    *folders, file = path.split("/")
+    for start in range(len(folders) + 1):
+        parent = _existing_folder(folders[start:], base)
+        if parent is None:
             continue
+        others = [other for other in _names_in(os.path.join(base, parent)) if is_media(other)]
         same_name = [other for other in others if _folded(other) == _folded(file)]
         same_stem = [other for other in others if _folded(_stem(other)) == _folded(_stem(file))]
-        if len(found := same_name or same_stem) == 1:
-            return posixpath.join(parent, found[0])
+        found = same_name or same_stem
+        # The folder is there, so a file of this name in another one is a different recording.
+        return posixpath.join(parent, found[0]) if len(found) == 1 else path
     return path
+
+
+def _existing_folder(parts: list[str], base: str) -> str | None:
+    """The folder's path as it is spelled on disk, in any letter case."""
+    path = "/".join(parts)
+    if os.path.isdir(os.path.join(base, path)):
+        return path
+    path = ""
+    for part in parts:
+        names = [name for name in _names_in(os.path.join(base, path)) if _folded(name) == _folded(part)]
+        if len(names) != 1 and part not in (".", ".."):
+            return None
+        path = posixpath.join(path, names[0] if names else part)
+    return path
+
+
+def _names_in(folder: str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except (OSError, ValueError):
+        return []
 
 
 def _stem(name: str) -> str:

@@ -104,18 +104,32 @@ def paired_names(names: Iterable[str], base: str, needs_audio: bool = True) -> l
     recordings = list(filter(is_media, names))
     found = pair_files(recordings, list(filter(is_midi, names)))
     pairs = [[name, found.pairs[name]] for name in recordings if name in found.pairs]
+    beside = {audio: midi for audio, midi in pairs if posixpath.dirname(audio) == posixpath.dirname(midi)}
+    if beside:
+        # Tools write their transcriptions beside the audio, where they would hide the references.
+        further = pair_files(recordings, set(filter(is_midi, names)) - set(beside.values())).pairs
+        rivals = {audio: [midi, further[audio]] for audio, midi in beside.items() if audio in further}
+        if rivals and len(beside) < len(pairs):
+            raise _doubt_error(base, rivals)
+        if rivals:
+            logger.warning("Of these references, the one beside the recording is used:\n%s", describe_doubts(rivals))
     if needs_audio:
-        is_beside = any(posixpath.dirname(audio) == posixpath.dirname(midi) for audio, midi in pairs)
-        if found.doubts and not is_beside:
-            raise UsageError(
-                f"Cannot tell which MIDI file belongs to which recording in {base}:\n{describe_doubts(found.doubts)}\n"
-                "Rename them, or give a table with audio_filename and midi_filename as the dataset"
-            )
+        if found.doubts and not beside:
+            raise _doubt_error(base, found.doubts)
         if pairs and (unpaired := [name for name in recordings if name not in found.pairs]):
             shown = ", ".join(map(repr, unpaired[:_NAMES_SHOWN]))
-            logger.warning("%s recordings have no reference MIDI, and are left out: %s", f"{len(unpaired):,}", shown)
+            logger.warning(
+                "Recordings left out for want of a reference MIDI file (%s): %s", f"{len(unpaired):,}", shown
+            )
     rows = [["audio_filename", "midi_filename"], *([printable(name) for name in pair] for pair in pairs)]
     return _pieces(from_rows(list(enumerate(rows))), base, "all") if pairs else []
+
+
+def _doubt_error(base: str, doubts: Mapping[str, Sequence[str]]) -> UsageError:
+    return UsageError(
+        f"Cannot tell which MIDI file belongs to which recording in {base}:\n{describe_doubts(doubts)}\n"
+        "Rename them, or give a table with audio_filename and midi_filename as the dataset"
+    )
 
 
 def describe_doubts(doubts: Mapping[str, Sequence[str]]) -> str:

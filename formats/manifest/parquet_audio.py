@@ -47,7 +47,7 @@ def read_parquet_manifest(file: IO[bytes], name: str, source_column: str | None)
     remarks = tuple(
         f"The files in the column {column!r} are not copied into the metadata."
         for column, blob in blobs.items()
-        if blob.content and column != audio
+        if (blob.content or not blob.path) and column != audio
     )
     if audio and (size := largest_row_group(parquet, blobs[audio])) > _LARGE_ROW_GROUP_BYTES:
         remarks += (
@@ -64,14 +64,14 @@ def _audio_column(parquet: pq.ParquetFile, paths: dict[str, pa.ChunkedArray], wa
     ranks, features = {}, _feature_types(parquet)
     for column, cells in paths.items():
         names = cells.drop_null().slice(0, 100).to_pylist()
-        is_struct = pa.types.is_struct(parquet.schema_arrow.field(column).type)
+        is_nested = pa.types.is_nested(parquet.schema_arrow.field(column).type)
         if features.get(column) in ("Audio", "Video") or any(map(is_media, names)):
             ranks[column] = 3
         elif column in features or any(map(NOT_RECORDINGS.search, names)):
             continue
         elif "audio" in column_key(column) or is_media(f".{column}"):
             ranks[column] = 2
-        elif is_struct and not set(map(column_key, SOURCE_COLUMNS)) & set(map(column_key, _others(parquet, column))):
+        elif is_nested and not set(map(column_key, SOURCE_COLUMNS)) & set(map(column_key, _others(parquet, column))):
             ranks[column] = 1
     best = [column for column, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
@@ -96,6 +96,11 @@ def _feature_types(parquet: pq.ParquetFile) -> dict[str, str]:
 def _sources(
     parquet: pq.ParquetFile, name: str, column: str, blob: BlobColumn, paths: pa.ChunkedArray
 ) -> pa.ChunkedArray:
+    if not blob.content and not blob.path:
+        raise UsageError(
+            f"the column {column!r} holds lists of files or of samples. Write one file to a row, as a struct of bytes "
+            "and path, or name another column with --source_column."
+        )
     is_embedded = has_content(parquet, blob)
     if is_embedded.any() and not name:
         raise UsageError("audio inside Parquet is read only from an uncompressed file. Unpack it, and give its path.")

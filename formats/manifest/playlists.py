@@ -28,7 +28,8 @@ _COLUMNS = ("start", "end", "duration", "title", "artist", "album")
 _VLC_COLUMNS = {"start-time": "start", "stop-time": "end", "run-time": "duration"}
 _XSPF_COLUMNS = {"location": "source", "title": "title", "creator": "artist", "album": "album"}
 _XML_BASE = "{http://www.w3.org/XML/1998/namespace}base"
-_TIMES = re.compile(r"\d[\d:.,]*s?( ?- ?\d[\d:.,]*s?)?")
+_TIME = r"\.?\d(?:[\d:.,]| ?(?:h|min|ms|m|sec|s)(?![a-z]))*"
+_TIMES = re.compile(rf"{_TIME}(?: ?- ?{_TIME})?")
 _SEPARATORS = re.compile(r"[,;|\t]")
 
 
@@ -108,14 +109,15 @@ def _is_whole_source(head: str, line: str) -> bool:
     """Whether what follows `head` in `line` is a comment, and not the rest of a name such as `Prelude #1.wav`."""
     if is_web(head.lower()) or is_youtube_url(head) or is_media(split_time_range(head)[0].strip('"')):
         return True
-    return not is_media(line.strip('"')) and re.fullmatch(r"[\w-]{11}", head, re.ASCII) is not None
+    is_video_id = re.fullmatch(r"[\w-]{11}", head, re.ASCII) is not None
+    return not is_media(line.strip('"')) and (is_video_id or line[len(head) :].lstrip().startswith("# "))
 
 
 def has_time_cells(text: str) -> bool:
     """Whether a line looks like a table's row with a source and times, and not like one source."""
     text = split_time_range(text)[0]
     if _SEPARATORS.search(text):
-        cells = [cell.strip(' "') for cell in _SEPARATORS.split(text)]
+        cells = [cell.strip(' "') for cell in _SEPARATORS.split(text.rstrip(",;|\t "))]
         is_time = [_TIMES.fullmatch(cell) is not None for cell in cells]
         first = cells[0]
         if is_web(first) and not is_media(first) and not is_youtube_url(first) and not re.search(r"\s", text):
@@ -127,7 +129,7 @@ def has_time_cells(text: str) -> bool:
             return len(cells) > 2
     if " " not in text or is_media(text.strip('"')):
         return False
-    starts = (gap.start() for gap in re.finditer(r" +(?=\d[\d:.,]*s?([ -]|$))", text))
+    starts = (gap.start() for gap in re.finditer(rf" +(?={_TIME}([ -]|$))", text))
     heads = (text[:start].strip('"') for start in starts)
     return any(is_media(head) or (" " not in head and looks_like_source(head)) for head in heads)
 

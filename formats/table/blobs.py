@@ -3,6 +3,7 @@
 import bisect
 import functools
 import itertools
+import re
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -17,12 +18,14 @@ from formats.performance import Array
 
 # A binary column whose cells are shorter than this on average holds text or digests, not files.
 _SMALLEST_FILE_BYTES = 2048
+# Several files to a row, or decoded samples with no file.
+_NESTED_CONTENT = re.compile(r"\.(bytes|array)(\.list\.\w+)*$")
 _BUFFER_BYTES = 1 << 20
 _CACHED_ROW_GROUPS = 2
 
 
 class BlobColumn(NamedTuple):
-    """The dotted names of the Parquet leaves with each file's content and path. One of them may be None."""
+    """The dotted names of the Parquet leaves with each file's content and path. Either may be None."""
 
     content: str | None
     path: str | None
@@ -36,12 +39,15 @@ def open_parquet(file: IO[bytes]) -> pq.ParquetFile:
 def blob_columns(parquet: pq.ParquetFile) -> dict[str, BlobColumn]:
     """The columns that hold files or point to them, by name. Only the footer is read."""
     found = {}
+    leaves = [parquet.schema.column(number).path for number in range(parquet.metadata.num_columns)]
     for field in parquet.schema_arrow:
         children = {child.name: child.type for child in field.type} if pa.types.is_struct(field.type) else {}
         content = f"{field.name}.bytes" if _is_binary(children.get("bytes")) else None
         path = f"{field.name}.path" if "path" in children else None
         if content or (path and (len(children) == 1 or {"bytes", "array"} & set(children))):
             found[field.name] = BlobColumn(content, path)
+        elif any(leaf.startswith(f"{field.name}.") and _NESTED_CONTENT.search(leaf) for leaf in leaves):
+            found[field.name] = BlobColumn(None, None)
         elif _is_binary(field.type):
             size = sum(chunk.total_uncompressed_size for chunk in _chunks(parquet, field.name))
             if size > _SMALLEST_FILE_BYTES * max(parquet.metadata.num_rows, 1):

@@ -10,7 +10,8 @@ from formats.corpus.metadata import with_user_columns
 from formats.corpus.records import Record, Verdict
 from formats.evaluation.quoted import is_maestro_test_split, quoted_scores
 from formats.evaluation.scores import SCORE_COLUMNS
-from formats.manifest.dataset import Piece
+from formats.manifest.dataset import Piece, is_midi
+from formats.manifest.sources import printable
 from model.quality.calibration import AGREEMENT_FEATURES, CONFIDENCE_FEATURES
 from transforms.work.task import Task
 
@@ -20,7 +21,7 @@ SUMMARY = "summary.json"
 _RESAMPLES = 2000
 _SCHEMA = pa.schema(
     [
-        *((name, pa.string()) for name in ("midi_filename", "status", "reason", "detail")),
+        *((name, pa.string()) for name in ("midi_filename", "status", "reason", "detail", "estimate_path")),
         *((name, pa.int64()) for name in ("note_count", "reference_note_count")),
         *(
             (name, pa.float64())
@@ -60,7 +61,8 @@ def score_table(
                 "reason": record.reason or None,
                 "detail": record.detail or None,
             }
-        rows.append(row | {"midi_filename": piece.name})
+        estimate_path = printable(task.location) if row["status"] == "done" and is_midi(task.location) else None
+        rows.append(row | {"midi_filename": piece.name, "estimate_path": estimate_path})
     table = with_user_columns(
         pa.Table.from_pylist(rows, _SCHEMA), pa.Table.from_pylist([piece.columns for piece in pieces])
     )

@@ -11,7 +11,7 @@ from formats.audio.excerpt import WHOLE
 from formats.corpus.audio_table import AUDIO_TABLE, audio_places
 from formats.corpus.event_tables import midi_path
 from formats.errors import UsageError
-from formats.evaluation.pairing import pair_files
+from formats.evaluation.pairing import added_words, pair_files
 from formats.manifest.dataset import Piece, is_midi
 from formats.manifest.ids import safe_name
 from formats.manifest.sources import stem_of
@@ -56,19 +56,20 @@ def _in_folder(pieces: Sequence[Piece], folder: Folder) -> list[Estimate]:
     by_midi = pair_files(set(midi_names), files, allows_affixes=True)
     by_audio = pair_files(set(filter(None, audio_names)), files, allows_affixes=True)
     owners = {name: midi for midi, name in by_midi.pairs.items()}
-    found, renamed = [], []
+    found = []
+    examples: dict[str, tuple[str, str]] = {}
     for midi, audio in zip(midi_names, audio_names, strict=True):
         name = midi if midi in files else by_midi.pairs.get(midi)
         if not name and by_audio.pairs.get(audio) not in owners:
             name = by_audio.pairs.get(audio)
         if name and posixpath.splitext(name)[0] != posixpath.splitext(midi)[0]:
-            renamed.append((name, midi))
+            examples.setdefault(added_words(midi, name), (name, midi))
         candidates = [] if name else by_midi.doubts.get(midi) or by_audio.doubts.get(audio, [])
         if not name and folder.path(midi) in references:
             name = f"(an estimate for {posixpath.basename(midi)})"
         found.append(Estimate(folder.path(name or midi), candidates=tuple(candidates)))
-    if renamed:
-        logger.info("%s estimates are paired by similar names, such as %r with %r.", f"{len(renamed):,}", *renamed[0])
+    for name, midi in list(examples.values())[:10]:
+        logger.info("Paired by a similar name: the estimate %r with %r.", name, midi)
     return found
 
 

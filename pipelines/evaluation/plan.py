@@ -11,6 +11,7 @@ from formats.audio.media_files import visible_files
 from formats.corpus.records import Record, Verdict
 from formats.digests import text_digest
 from formats.errors import RecordingError, UsageError, suggestion
+from formats.evaluation.pairing import derived_files
 from formats.manifest.dataset import (
     NotADatasetTable,
     Piece,
@@ -99,10 +100,16 @@ def _without_table(folder: Folder, needs_audio: bool, estimates_root: str | None
         return pairs
     with_audio = {piece.name: piece for piece in pairs}
     pieces = [with_audio.get(piece.name, piece) for piece in midi_pieces(names, folder.root)]
-    if estimates_root == folder.root and with_audio:
-        # The MIDI files that match no recording are then the estimates.
-        return list(with_audio.values())
-    return pieces
+    others = [piece.name for piece in pieces if piece.name not in with_audio]
+    if estimates_root == folder.root:
+        # References and estimates lie together.
+        left_out = set(others) if with_audio else derived_files(others, others)
+        if len(left_out) == len(pieces):
+            return pieces
+    elif left_out := derived_files(with_audio, others):
+        shown = ", ".join(map(repr, sorted(left_out)[:10]))
+        logger.warning("MIDI files taken for transcriptions and not for references (%s): %s", len(left_out), shown)
+    return [piece for piece in pieces if piece.name not in left_out]
 
 
 def group_column(pieces: Sequence[Piece], wanted: str | None) -> str | None:
@@ -129,6 +136,8 @@ def plan_scoring(
     A task's identity covers the state of its files, so that a piece is scored again when one of them changes.
     """
     found = find_estimates(pieces, estimates) if estimates else [Estimate(piece.audio) for piece in pieces]
+    if count := sum(each.location == piece.midi for each, piece in zip(found, pieces, strict=True)):
+        logger.warning("Warning: references are scored against themselves (%s of %s).", count, len(pieces))
     heard = [each.location for each in found]
     states = _states([*heard, *(piece.midi for piece in pieces)], flags)
     seen: Counter[str] = Counter()

@@ -40,7 +40,7 @@ def print_score_summary(summary: Mapping[str, Any], report: str) -> None:
         print(f"\nMISALIGNED: a constant shift raises the note F1 of {len(misaligned):,} pieces by over 10 points.")
         print("\n".join(f"  {one_line(line)}" for line in misaligned[:20]))
     if remarks := summary.get("remarks"):
-        print(f"\nWARNING: {len(remarks):,} pieces were scored, but their files are unusual.")
+        print(f"\nWARNING: pieces that were scored though their files are unusual ({len(remarks):,}):")
         print("\n".join(f"  {one_line(piece['midi_filename'])}: {one_line(piece['detail'])}" for piece in remarks[:20]))
     if failures := summary["failures"]:
         print(f"\nINCOMPLETE: {len(failures):,} pieces could not be scored, and are not in the means.")

@@ -12,13 +12,21 @@ CASES = {
     "taken already": ("x/a.mid y/a.mid", "x/a.mid", ["x/a.mid", None]),
     "affixes": ("a.mid b.mid c.mid", "a_mt3.mid b.wav.mid out-c.mid", ["a_mt3.mid", "b.wav.mid", "out-c.mid"]),
     "whole words only": ("op1.mid", "op10_tool.mid", [None]),
-    "the longest name": ("a.mid a_coda.mid", "a_coda_tool.mid", [None, "a_coda_tool.mid"]),
+    "the longest name": ("a.mid a_coda.mid", "a_coda_mt3.mid", [None, "a_coda_mt3.mid"]),
     "the exact name first": ("midi/a.mid", "a.mid a_tool.mid", ["a.mid"]),
     "two tools": ("a.mid", "a_one.mid a_two.mid", [["a_one.mid", "a_two.mid"]]),
     "a number": ("a.mid b.mid", "a_2.mid b_no3_tool.mid", [["a_2.mid"], ["b_no3_tool.mid"]]),
     "a number on every file": ("a.mid b.mid", "a_2.mid b_2.mid", ["a_2.mid", "b_2.mid"]),
     "a piece outside the split": ("a.mid", "a_tool.mid a_coda_tool.mid", ["a_tool.mid"]),
-    "only such a piece": ("a.mid b.mid", "a_coda_tool.mid b_tool.mid", [["a_coda_tool.mid"], "b_tool.mid"]),
+    "only such a piece": ("a.mid b.mid", "a_coda_mt3.mid b_mt3.mid", [["a_coda_mt3.mid"], "b_mt3.mid"]),
+    "words used once": (
+        "a.mid b.mid c.mid",
+        "a_my.mid b_my.mid c_and_d.mid",
+        ["a_my.mid", "b_my.mid", ["c_and_d.mid"]],
+    ),
+    "a movement": ("sonata.mid", "sonata_2nd_mvt.mid", [["sonata_2nd_mvt.mid"]]),
+    "one composer of several": ("x/a.mid x/b.mid", "x/b.mid y/a.mid", [["y/a.mid"], "x/b.mid"]),
+    "a composer who is not there": ("x/a.mid", "y/a.mid z/b.mid", [["y/a.mid"]]),
 }
 
 

@@ -27,7 +27,8 @@ def test_links_to_folders_are_followed_once(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         found = media_files(str(tmp_path / "music"))
     assert found == ["broken.wav", "linked/b.wav", "linked/more/c.wav", "real/a.wav"]
-    assert len(caplog.messages) == 5
+    assert len(caplog.messages) == 7
+    assert any("broken.wav" in line and "absent" in line for line in caplog.messages)
     assert any("up/" in line and "parent folder" in line for line in caplog.messages)
 
 

@@ -179,6 +179,22 @@ def test_estimates_beside_the_references_and_named_after_the_audio(tmp_path):
         assert summary(tmp_path / "out")["overall"]["note_f1"] < 0.2
 
 
+def test_transcriptions_are_not_taken_for_references(tmp_path, capsys):
+    copy_examples(tmp_path / "flat", {"a.mid": 0, "a_basic_pitch.mid": 1})
+    copy_examples(tmp_path / "set", {"audio/a.mp3": 0, "midi/a.mid": 0, "one/a_mt3.mid": 1, "two/a_other.mid": 1})
+    for dataset, estimates, name in (("flat", "flat", "a_basic_pitch.mid"), ("set", "set/one", "a_mt3.mid")):
+        assert run_evaluate(tmp_path / dataset, tmp_path / "out", "--estimates", tmp_path / estimates) == 0
+        assert list(pd.read_parquet(tmp_path / "out/scores.parquet").estimate_path) == [
+            str(tmp_path / estimates / name)
+        ]
+    assert run_evaluate(tmp_path / "set/midi", tmp_path / "out", "--estimates", tmp_path / "set/midi") == 0
+    assert "scored against themselves" in capsys.readouterr().err
+
+    copy_examples(tmp_path / "set", {"audio/b.mp3": 1, "midi/b.mid": 1, "audio/a.mid": 1})
+    assert run_evaluate(tmp_path / "set", tmp_path / "out", "--model", "compact") == 2
+    assert "'audio/a.mid' or 'midi/a.mid'" in capsys.readouterr().err
+
+
 def test_unusual_references_are_reported_and_earlier_scores_of_them_are_redone(tmp_path, capsys):
     played = performance([(0, 1, 60, 80), (2, 3, 62, 80)])
     on_ten = mido.MidiFile(file=io.BytesIO(midi_bytes(played)))

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from scipy.signal import correlate
 
+from formats.audio.blocks import Block
 from formats.audio.decoding import decode_audio
 from formats.audio.excerpt import Excerpt
+from formats.audio.timeline import Timeline
 from formats.errors import RecordingError
 from model.scoring.metrics import note_scores
 from tests.support import piano, write_audio, write_streams
@@ -100,6 +102,18 @@ def test_gaps_are_found_among_jitter(tmp_path):
     assert lateness_ms(audio, 4) == pytest.approx(0, abs=6)
 
 
+@pytest.mark.parametrize("drift", [-1e-4, 1e-4])
+@pytest.mark.parametrize("jitter_s", [0, 0.003])
+def test_a_drifting_clock_neither_hides_gaps_nor_makes_them(drift, jitter_s):
+    positions = np.arange(30_000) * 0.02
+    offsets = positions * drift + np.random.default_rng(0).uniform(-jitter_s, jitter_s, len(positions))
+    offsets[25_000:] += 0.02
+    parts = zip(np.split(positions, 200), np.split(offsets, 200), strict=True)
+    timeline = Timeline(0.001)
+    list(timeline.fill(Block(100, np.zeros((1, 300), np.float32), *part) for part in parts))
+    assert timeline.gaps == [(500, pytest.approx(0.02, abs=0.001))]
+
+
 def test_gaps_are_found_after_the_clock_is_reset(tmp_path):
     first = encode(tmp_path / "a.ts", "mp2", seconds=3).read_bytes()
     (tmp_path / "whole.ts").write_bytes(first * 2)
@@ -124,6 +138,13 @@ def test_a_chain_of_other_codecs_rates_and_channels(tmp_path, links):
     assert [lateness_ms(audio, at_s) for at_s in (0, 2, 4)] == [0, 0, 0]
     excerpt = decode_audio(tmp_path / "a.ogg", Excerpt(3, 5)).waveform.read()
     assert np.corrcoef(excerpt, piano(2, 3))[0, 1] > 0.97
+
+
+@pytest.mark.parametrize("prefix", [bytes(16), b"ICY 200 OK\r\n\r\n", None])
+def test_a_chain_after_other_bytes(tmp_path, links, prefix):
+    (tmp_path / "a").write_bytes((prefix or links[0][500:]) + links[1] + links[2])
+    audio = decode_audio(tmp_path / "a")
+    assert (bool(audio.damage), len(audio.waveform)) == (prefix is None, 4 * 16_000)
 
 
 def test_a_chain_of_vorbis(tmp_path):

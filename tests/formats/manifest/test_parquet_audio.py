@@ -86,6 +86,9 @@ def test_what_cannot_be_used_says_why(tmp_path):
     with pytest.raises(UsageError, match="'left' and 'right' could each be the source"):
         read_manifest(manifest)
     assert read_manifest(manifest, source_column="Right").rows[0].source.stem == "r"
+    for cell in (cells((b"a", "a.wav")), {"array": [0.5], "sampling_rate": 8000}):
+        with pytest.raises(UsageError, match="'takes' holds lists"):
+            read_manifest(write(tmp_path / "b.parquet", {"takes": [cell]}))
     (tmp_path / "a.gz").write_bytes(gzip.compress((tmp_path / "a.parquet").read_bytes()))
     with pytest.raises(UsageError, match="Unpack it"):
         read_manifest(str(tmp_path / "a.gz"), source_column="left")

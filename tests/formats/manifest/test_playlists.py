@@ -43,12 +43,16 @@ def test_comments_in_a_batch_file(read, first):
         "gs://bucket/No #4.wav": "gs://bucket/No #4.wav",
         "#1.wav": "#1.wav",
         "#2.wav": None,
+        "gs://bucket/x # no suffix": "gs://bucket/x",
     }
     assert read(first + "\n".join(lines)) == [(source, WHOLE) for source in lines.values() if source]
 
 
 @pytest.mark.parametrize("source", [VIDEO, "Bbbb-bbbb_0", "my take.wav", '"a, b.wav"', "https://example.org/watch/7"])
-@pytest.mark.parametrize("times", [",30,60", ";0:30;1:00,5", "\t30\t60", " 0:30 1:00", ",30", ",,60", ",30,60,Title"])
+@pytest.mark.parametrize(
+    "times",
+    [",30,60", ";0:30;1:00,5", "\t30\t60", " 0:30 1:00", ",30", ",,60", ",30,", ",1m30s,2m10s", ",.5", ",30,60,Title"],
+)
 def test_times_without_a_header_ask_for_one(read, source, times):
     for above in ("", "first.wav\n", "# url\n", "# Chopin, Liszt, others\n"):
         with pytest.raises(UsageError, match="needs a header"):
@@ -136,10 +140,22 @@ def test_a_compressed_table(read, pack):
 
 
 @pytest.mark.parametrize(
-    "name", [r"Album\Étude 1.flac", r".\Album\Étude 1.wav", r"Album\ÉTUDE 1.WAV", r"D:\Rips\Album\Étude 1.wav"]
+    "name",
+    [
+        r"Album\Étude 1.flac",
+        r".\Album\Étude 1.wav",
+        r"ALBUM\ÉTUDE 1.WAV",
+        r"Bach\Album\Étude 1.flac",
+        r"D:\Rips\Album\Étude 1.wav",
+    ],
 )
 def test_a_cue_sheet_from_windows(read, name):
     assert read(f'FILE "{name}" WAVE\n TRACK 01 AUDIO\n  INDEX 01 00:01:15\n') == [(SOURCES[0], (1.2, math.inf))]
+
+
+def test_two_files_of_a_cue_sheet_never_become_one(read):
+    sheet = "".join(f'FILE "C:\\CD{n}\\#1.wav" WAVE\n TRACK 0{n} AUDIO\n  INDEX 01 00:00:00\n' for n in (1, 2))
+    assert [source for source, _ in read(sheet)] == ["C:/CD1/#1.wav", "C:/CD2/#1.wav"]
 
 
 def flac_block(kind, body):
