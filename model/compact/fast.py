@@ -10,15 +10,16 @@ from formats.performance import KEY_COUNT
 from model.compact.grid_layers import GridConv
 from model.compact.network import CompactNetwork, FirstPass, HarmonicBlock
 from model.kernels.compiler import vector_lanes
-from model.kernels.convolution import Convolution
+from model.kernels.convolution import PANEL, Convolution
 from model.kernels.lstm import BidirectionalLSTM
+from model.kernels.time_convolution import ResidualTimeConvolution
 
 logger = logging.getLogger(__name__)
 
 
 def with_cpu_kernels(network: CompactNetwork) -> CompactNetwork:
     """Return a copy of `network` for float32 inference, or `network` itself where the kernels cannot run."""
-    if not vector_lanes():
+    if not vector_lanes() or len(network.stem.bias) % PANEL:
         return network
     fast = copy.deepcopy(network).cpu()
     try:
@@ -60,13 +61,14 @@ class _CompiledFirstPass:
 
 class _CompiledBlock:
     def __init__(self, block: HarmonicBlock) -> None:
-        self._project, self._across_time = _compiled(block.project), _compiled(block.across_time)
+        self._project, layer = _compiled(block.project), block.across_time
+        self._across_time = ResidualTimeConvolution(layer.weight, layer.bias, layer.dilation)
         taps = [(0, shift) for shift in block.shifts]
         self._across_pitch = Convolution(block.across_pitch.weight, block.across_pitch.bias, taps)
 
     def __call__(self, grid: Tensor, rows: int) -> Tensor:
         grid = self._across_pitch.add_relu_(grid[:, :rows], self._project(grid))
-        return self._across_time(grid, grid, relu=True)
+        return self._across_time(grid)
 
 
 def _compiled(layer: GridConv) -> Convolution:

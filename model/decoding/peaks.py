@@ -26,7 +26,10 @@ def find_peaks(roll: Array, threshold: float, reach: int) -> Peaks:
 
     A flat top counts once. The first and last frames can be peaks.
     """
-    frame, column = np.divmod(np.flatnonzero(roll > threshold), roll.shape[1])
+    is_top = roll > threshold
+    is_top[1:] &= roll[1:] > roll[:-1]
+    is_top[:-1] &= roll[:-1] >= roll[1:]
+    frame, column = np.divmod(np.flatnonzero(is_top), roll.shape[1])
     around = frame[:, None] + np.arange(-reach, reach + 1)
     window = roll[np.clip(around, 0, len(roll) - 1), column[:, None]].astype(np.float64)
     window[(around < 0) | (around >= len(roll))] = -1

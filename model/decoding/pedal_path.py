@@ -72,8 +72,11 @@ def _best_path(down: Array, press: Array, lift: Array) -> tuple[Array, Array]:
     # A recording may begin with the pedal down, and so with no press.
     lead, steps = 0.0, []
     for held, pressed, lifted in zip(down.tolist(), press.tolist(), lift.tolist(), strict=True):
-        steps.append((lead + lifted > 0, pressed > lead))
-        lead = max(lead, pressed) + held - max(0, lead + lifted)
+        lifting = lead + lifted
+        lifts, presses = step = lifting > 0, pressed > lead
+        steps.append(step)
+        # Two calls of max() would double the loop's time.
+        lead = (pressed if presses else lead) + held - (lifting if lifts else 0)
     is_down = lead > 0
     changes = [len(steps)] if is_down else []
     for frame in reversed(range(len(steps))):

@@ -23,18 +23,20 @@ def level_of(waveform: Waveform, rule: LevelRule) -> float:
     """Return the linear RMS of the whole recording (`rms`), or of the frames in which notes sound (`tone`)."""
     if rule == "rms":
         return max(waveform.rms, QUIETEST_LEVEL)
-    frames = [frame_measures(block) for block in waveform.blocks(256 * FRAME_SAMPLES)]
+    frames = [frame_measures(block) for block in waveform.blocks(128 * FRAME_SAMPLES)]
     return tone_level(np.concatenate(frames, axis=1) if frames else np.zeros((2, 0)), waveform.rms)
 
 
 def frame_measures(samples: Array) -> Array:
     """Return [2, frames] for 16 kHz samples: each frame's power, and the share of it that lies in partials."""
     frames = samples[: len(samples) // FRAME_SAMPLES * FRAME_SAMPLES].reshape(-1, FRAME_SAMPLES)
-    spectra = np.abs(np.fft.rfft(frames * _HANN)[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]).astype(np.float64)
-    bands = np.square(spectra).reshape(len(frames), _BANDS, _BAND_BINS)
+    # Without a norm, NumPy computes the FFT in float64, which takes twice as long.
+    spectra = np.fft.rfft(frames * _HANN, norm="ortho")[:, _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]
+    bands = (np.square(spectra.real) + np.square(spectra.imag)).reshape(len(frames), _BANDS, _BAND_BINS)
     median = np.partition(bands, _BAND_BINS // 2, axis=2)[..., _BAND_BINS // 2, None]
     in_partials = (bands * (bands > _PARTIAL_OVER_MEDIAN * median)).sum((1, 2))
-    return np.stack([np.square(frames, dtype=np.float64).mean(1), in_partials / (bands.sum((1, 2)) + 1e-300)])
+    total = bands.sum((1, 2)).astype(np.float64)
+    return np.stack([np.square(frames).mean(1), in_partials / (total + 1e-300)])
 
 
 def tone_level(measures: Array, rms: float) -> float:

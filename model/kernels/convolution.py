@@ -13,9 +13,9 @@ from torch.nn import functional
 
 from model.kernels.compiler import FLOAT, FLOATS, INT, INTS, FunctionBuilder, Value, vector_lanes
 
-# The sums for a tile of frames by a panel of output channels stay in registers.
-_PANEL = 16
-_TILE_FRAMES = {8: 6, 16: 10}
+# The sums for a tile of cells by a panel of output channels stay in registers. Tiles are listed by vector width.
+PANEL = 16
+TILE_CELLS = {8: 6, 16: 10}
 
 
 class Convolution:
@@ -24,13 +24,13 @@ class Convolution:
     def __init__(self, weight: Tensor, bias: Tensor, taps: Sequence[tuple[int, int]] = ((0, 0),)) -> None:
         """`weight` is [outputs, taps x inputs]. Each tap is the (frame, row) offset of the cell that it reads."""
         self._outputs, self._inputs = len(weight), weight.shape[1] // len(taps)
-        padding = -self._outputs % _PANEL
-        panels = functional.pad(weight.detach().float(), (0, 0, 0, padding)).view(-1, _PANEL, len(taps), self._inputs)
+        padding = -self._outputs % PANEL
+        panels = functional.pad(weight.detach().float(), (0, 0, 0, padding)).view(-1, PANEL, len(taps), self._inputs)
         self._weight = panels.permute(0, 2, 3, 1).contiguous()
         self._bias = functional.pad(bias.detach().float().view(self._outputs), (0, padding))
         self._taps = torch.tensor(taps, dtype=torch.int64).view(len(taps), 2)
         self._zeros = self._bias.new_zeros(max(self._inputs, len(self._bias)))
-        self._kernel = _compile(_TILE_FRAMES[vector_lanes()])
+        self._kernel = _compile(TILE_CELLS[vector_lanes()])
 
     def __call__(self, grid: Tensor, residual: Tensor | None = None, relu: bool = False) -> Tensor:
         """Map [frames, rows, inputs] to [frames, rows, outputs]. `residual` is broadcast, and added before the ReLU."""
@@ -49,7 +49,7 @@ class Convolution:
         """
         if target.shape[::2] != (len(grid), self._outputs) or target.dim() != 3 or not target.numel():
             raise ValueError(f"expected [{len(grid)}, rows, {self._outputs}], got {list(target.shape)}")
-        if self._outputs % _PANEL:
+        if self._outputs % PANEL:
             return self(grid)[:, : target.shape[1]].add_(target).relu_()
         output = target if target.is_contiguous() else target.new_empty(target.shape)
         self._run(grid, target, output, relu=True)
@@ -94,7 +94,7 @@ def _compile(tile_frames: int) -> Callable[..., None]:
     strides = ("grid_frame_stride", "grid_row_stride", "residual_frame_stride", "residual_row_stride")
     sizes = ("grid_rows", "inputs", "frames", "rows", "outputs", "tap_count")
     code = FunctionBuilder(
-        _PANEL, **dict.fromkeys(pointers, FLOATS), **dict.fromkeys(strides + sizes, INT), taps=INTS, floor=FLOAT
+        PANEL, **dict.fromkeys(pointers, FLOATS), **dict.fromkeys(strides + sizes, INT), taps=INTS, floor=FLOAT
     )
     given = code.arguments
     last_frame = code.offset(given["frames"], -1)
@@ -102,7 +102,7 @@ def _compile(tile_frames: int) -> Callable[..., None]:
         # Beyond the end, a tile repeats the last frame.
         frames = [code.offset(first_frame, index) for index in range(tile_frames)]
         frames = [code.ir.select(code.is_below(frame, given["frames"]), frame, last_frame) for frame in frames]
-        with code.loop(given["outputs"], _PANEL) as panel, code.loop(given["rows"]) as row:
+        with code.loop(given["outputs"], PANEL) as panel, code.loop(given["rows"]) as row:
             _emit_tile(code, frames, row, panel)
     return code.compile()
 
@@ -119,17 +119,24 @@ def _emit_tile(code: FunctionBuilder, frames: Sequence[Value], row: Value, panel
         tap_row = code.offset(row, row_shift)
         with code.only_if(code.is_below(tap_row, given["grid_rows"]), sums):
             cells = [_cell(code, code.offset(frame, frame_shift), tap_row) for frame in frames]
-            first_weight = code.offset((panel, given["tap_count"]), (tap, _PANEL))
+            first_weight = code.offset((panel, given["tap_count"]), (tap, PANEL))
             weights = code.at(given["weight"], (first_weight, given["inputs"]))
-            with code.loop(given["inputs"], carried=sums) as channel:
-                weight = code.load(code.at(weights, (channel, _PANEL)))
-                for index, cell in enumerate(cells):
-                    value = code.broadcast(code.ir.load(code.at(cell, channel)))
-                    sums[index] = code.multiply_add(value, weight, sums[index])
+            emit_products(code, cells, weights, given["inputs"], sums)
     floor = code.broadcast(given["floor"])
     for frame, total in zip(frames, sums, strict=True):
         cell = code.offset((frame, given["rows"]), row)
         code.store(code.at_least(total, floor), code.at(given["output"], (cell, given["outputs"]), panel))
+
+
+def emit_products(
+    code: FunctionBuilder, cells: Sequence[Value], weights: Value, inputs: Value, sums: list[Value]
+) -> None:
+    """Emit `sums[i] += cells[i] @ weights`, for pointers to [inputs] floats and to [inputs, PANEL] floats."""
+    with code.loop(inputs, carried=sums) as channel:
+        weight = code.load(code.at(weights, (channel, PANEL)))
+        for index, cell in enumerate(cells):
+            value = code.broadcast(code.ir.load(code.at(cell, channel)))
+            sums[index] = code.multiply_add(value, weight, sums[index])
 
 
 def _cell(code: FunctionBuilder, frame: Value, row: Value) -> Value:

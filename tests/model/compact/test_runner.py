@@ -28,7 +28,7 @@ def clip(seconds, start=1):
 @torch.inference_mode()
 def test_the_kernels_give_the_plain_networks_outputs(shipped, seconds):
     audio = torch.stack([clip(seconds), clip(seconds, 4)])
-    for network in (shipped, CompactNetwork(width=20).eval()):
+    for network in (shipped, CompactNetwork(width=16).eval()):
         fast = with_cpu_kernels(network)
         assert fast.compiled_first_pass and not network.compiled_first_pass
         torch.testing.assert_close(fast(audio), network(audio), atol=2e-4, rtol=0)
@@ -43,6 +43,7 @@ def test_the_plain_network_runs_where_the_kernels_cannot(shipped, monkeypatch, c
     assert with_cpu_kernels(shipped) is shipped
     assert "cannot allocate executable memory" in caplog.text
     monkeypatch.undo()
+    assert not with_cpu_kernels(CompactNetwork(width=20)).compiled_first_pass
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "DEFAULT")
     assert with_cpu_kernels(shipped) is shipped
 

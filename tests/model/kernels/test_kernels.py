@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 
-from model.kernels import convolution
+from model.kernels import convolution, time_convolution
 from model.kernels.compiler import vector_lanes
 from model.kernels.convolution import Convolution
 from model.kernels.lstm import BidirectionalLSTM
@@ -42,6 +42,19 @@ def test_a_convolution_equals_the_plain_one(lanes, frames, rows, inputs, outputs
     ]
     for found, expected in pairs:
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("lanes", [8, 16])
+@given(sizes, st.integers(10, 23), st.sampled_from([16, 48]), st.integers(1, 4))
+def test_winograd_along_time_equals_the_plain_convolution(lanes, frames, rows, channels, dilation):
+    torch.manual_seed(0)
+    weight, bias = torch.randn(channels, 3 * channels) / 10, torch.randn(channels)
+    grid = torch.full((frames + 20, rows, channels), torch.nan)[10:-10].normal_()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(time_convolution, "vector_lanes", lambda: lanes)
+        layer = time_convolution.ResidualTimeConvolution(weight, bias, dilation)
+    wanted = plain_convolution(grid, weight, bias, [(-dilation, 0), (0, 0), (dilation, 0)])
+    torch.testing.assert_close(layer(grid), (wanted + grid).relu(), atol=5e-5, rtol=0)
 
 
 def test_tensors_that_the_kernel_would_misread_are_refused():
