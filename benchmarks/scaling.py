@@ -15,6 +15,7 @@ from typing import Any
 
 from benchmarks.authors_package import write_random_checkpoint
 from benchmarks.bookkeeping import bookkeeping
+from benchmarks.first_run import first_run
 from benchmarks.measuring import ROOT, example_audio, print_table, run_module
 from formats.audio.writer import write_audio
 
@@ -121,6 +122,7 @@ def main() -> None:
         "length": lambda scratch: growth("length", [600], [7200], scratch, "compact"),
         "transkun": lambda scratch: growth("length", [120], [1200], scratch, "transkun", *_FAST_TRANSKUN),
         "bookkeeping": lambda scratch: bookkeeping(arguments.keep or scratch, arguments.counts, arguments.prepare),
+        "first_run": lambda scratch: first_run(scratch, arguments.counts),
         "start": start_up,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -128,7 +130,7 @@ def main() -> None:
     parser.add_argument("--model", choices=["compact", "paper"], default="compact", help="for the overhead")
     parser.add_argument("--rounds", type=int, default=3, help="for the overhead")
     parser.add_argument(
-        "--counts", type=int, nargs="+", default=[10_000, 100_000, 1_000_000], help="for the bookkeeping"
+        "--counts", type=int, nargs="+", default=[10_000, 100_000, 1_000_000], help="for bookkeeping and first_run"
     )
     parser.add_argument("--keep", type=Path, help="keep its corpora here, and use them again")
     parser.add_argument("--prepare", action="store_true", help="only make those corpora")

@@ -43,7 +43,7 @@ class ResumeState:
                 apply_renames(plan.renames, self.index.store)
                 self.index.refresh(records_only=True)
             before = set(self.rows.files)
-            self.own = self.rows.add(plan.table, columns.data, self.manifest)
+            self.own = self._add_rows(plan, columns)
             if not (plan.tasks and self.rows.refresh() and self._clashes(plan, before | {self.own})):
                 break
         self._drop_superseded_rows(plan)
@@ -63,7 +63,7 @@ class ResumeState:
         self.rows.refresh()
         # Another launcher may have dropped this one's rows while they were unfinished.
         if has_new_rows or not self.own or not self.rows.rows_of(self.own).any():
-            self.own = self.rows.add(plan.table, columns.data, self.manifest)
+            self.own = self._add_rows(plan, columns)
             self._drop_superseded_rows(plan)
 
     def tidy(self, plan: Plan, stamp: str) -> None:
@@ -74,6 +74,16 @@ class ResumeState:
             for name in failures.filter(np.append(records, -1)[rows] >= 0).to_pylist():
                 self.index.store.folder.delete(self.index.store.path(name, FAILED_SUFFIX))
         self.index.close()
+
+    def _add_rows(self, plan: Plan, columns: Table) -> RowFile:
+        """With --append, a recording that two manifests list keeps the columns of both."""
+        data = columns.data
+        if self.append:
+            renamed = positions(plan.table["id"], pa.array([rename.new_id for rename in plan.renames], pa.string()))
+            old_ids = take(pa.array([rename.old_id for rename in plan.renames], pa.string()), renamed)
+            ids = pc.if_else(pc.is_in(old_ids, self.rows.column("id")), old_ids, plan.table["id"])
+            data = self.rows.with_earlier_cells(ids, data)
+        return self.rows.add(plan.table, data, self.manifest)
 
     def _clashes(self, plan: Plan, seen: set[RowFile]) -> bool:
         for file in set(self.rows.files) - seen:

@@ -22,6 +22,7 @@ from pipelines.corpus.plan import STATES, Plan
 from pipelines.history.row_table import row_dicts
 from transforms.fetch.ytdlp_errors import UNCERTAIN_REASONS
 from transforms.storage.folder import Folder
+from transforms.work.task import Task
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
@@ -113,9 +114,9 @@ class RunSummary:
             failed + start, piece.select(["id", "reason", "detail"]).take(failed).to_pylist(), strict=True
         ):
             self._failures.add(*row.values())
-            if task := tasks.get(int(number)):
-                is_in_doubt = is_web(task.location) and row["reason"] in UNCERTAIN_REASONS - {task.earlier_reason}
-                self._retried += is_in_doubt or row["reason"] not in PERMANENT_REASONS
+            if int(number) in tasks:
+                reason = row["reason"]
+                self._retried += reason not in PERMANENT_REASONS or _needs_confirming(tasks[int(number)], reason)
 
     def print(self, folder: Folder, info: CorpusInfo, seconds: float) -> int:
         """Print the summary of a job that took `seconds`. Returns the exit status for the rows that it was given."""
@@ -138,3 +139,7 @@ class RunSummary:
             print(f"  {one_line(note)}")
         print(f"  Report: {folder.path(REPORT)}")
         return FINISHED_WITH_FAILURES if self._failures.counts else FINISHED
+
+
+def _needs_confirming(task: Task, reason: str) -> bool:
+    return is_web(task.location) and reason in UNCERTAIN_REASONS and reason != task.earlier_reason

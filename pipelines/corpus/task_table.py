@@ -74,8 +74,11 @@ class TasksByRow(Mapping[int, Task]):
     def __iter__(self) -> Iterator[int]:
         return map(int, self._rows)
 
+    def __contains__(self, row: object) -> bool:
+        return isinstance(row, int | np.integer) and 0 <= row < len(self._numbers) and bool(self._numbers[row] >= 0)
+
     def __getitem__(self, row: int) -> Task:
-        if not 0 <= row < len(self._numbers) or self._numbers[row] < 0:
+        if row not in self:
             raise KeyError(row)
         return self._tasks[int(self._numbers[row])]
 

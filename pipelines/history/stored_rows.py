@@ -21,7 +21,7 @@ from formats.performance import Array
 from formats.redaction import redacted
 from formats.table.reading import Table, column_key
 from pipelines.history.row_table import ROW_SCHEMA, packed, replaced, row_dicts, unpacked, with_all_columns
-from pipelines.index.joins import first_per_group, is_true, positions
+from pipelines.index.joins import Column, first_per_group, is_true, positions, take
 from transforms.storage.folder import Folder
 
 ROWS = "rows"
@@ -138,6 +138,21 @@ class StoredRows:
         is_same: Array = positions(pc.binary_join_element_wise(key, place, ""), joined) >= 0
         is_recording = is_true(pc.and_(status.is_null(), repeats.is_null()))
         return is_same | (is_recording & (positions(place, rows["place"]) >= 0))
+
+    def with_earlier_cells(self, ids: Column, columns: pa.Table) -> pa.Table:
+        """Return a manifest's own `columns`, and the other columns that its rows, `ids`, had in earlier manifests."""
+        keys = {column_key(name) for name in (*columns.column_names, "id", "source")}
+        earlier = [file for file in reversed(self.files) if not keys >= set(map(column_key, file.own_column_names))]
+        earlier = [file for file in earlier if (positions(file.column("id"), ids) >= 0).any()]
+        if not earlier:
+            return columns
+        stacked = stacked_columns([(file.row_count, file.split()[1]) for file in earlier]).data
+        known = pa.chunked_array([chunk for file in earlier for chunk in file.column("id").chunks])
+        rows, merged = positions(ids, known), dict(zip(columns.column_names, columns.columns, strict=True))
+        for name in stacked.column_names:
+            if column_key(name) not in keys and (cells := take(stacked[name], rows)).null_count < len(ids):
+                merged[name] = cells
+        return pa.table(merged)
 
     def add(self, rows: pa.Table, columns: pa.Table, manifest: str) -> RowFile:
         """Store a manifest's rows, unless the same are stored already, and return their file."""

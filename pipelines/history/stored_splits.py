@@ -10,7 +10,7 @@ from formats.corpus.event_tables import parquet_bytes
 from formats.corpus.metadata import METADATA
 from pipelines.history.migration import read_optional_table
 from pipelines.history.stored_rows import ROWS
-from pipelines.index.joins import positions
+from pipelines.index.joins import Column, positions
 from transforms.storage.folder import Folder
 
 SPLITS = f"{ROWS}/splits.parquet"
@@ -44,9 +44,13 @@ class StoredSplits:
         """Return the splits of a new corpus."""
         return cls(_SCHEMA.empty_table())
 
-    def updated(self, table: pa.Table, split_by: tuple[str, ...]) -> "StoredSplits":
-        """Return these splits with the rows of `table`, sorted by id. A new rule discards all the others."""
+    def updated(self, table: pa.Table, split_by: tuple[str, ...], recorded: Column | None = None) -> "StoredSplits":
+        """Return these splits with the rows of `table`, sorted by id.
+
+        Of the other rows, only those whose ids are in `recorded` stay, if it is given. A new rule discards them all.
+        """
         others = self.table.filter(positions(self.table["id"], table["id"]) < 0)
+        others = others if recorded is None else others.filter(positions(others["id"], recorded) >= 0)
         kept = [others] if self.split_by in (None, split_by) else []
         return StoredSplits(pa.concat_tables([table.select(_SCHEMA.names), *kept]).sort_by("id"), split_by)
 

@@ -38,7 +38,7 @@ def write_tables(
     metadata = Metadata(rules, plan, manifest, index)
     summary.notes += metadata.works.report.sentences()
     # Before the tables, so that no split is published that a later run could forget.
-    splits = rules.previous.updated(metadata.splits(), rules.split_keys)
+    splits = rules.previous.updated(metadata.splits(), rules.split_keys, index.table(["id"])["id"])
     if splits.split_by != rules.previous.split_by or not splits.table.equals(rules.previous.table):
         splits.write(folder)
     del splits

@@ -1,0 +1,73 @@
+import json
+import os
+
+import pytest
+
+from tests.support import (
+    ROOT,
+    piano,
+    run_transcribe,
+    start_program,
+    transcribe_arguments,
+    verdicts,
+    write_audio,
+    write_clips,
+)
+
+# Every Python process imports this, child processes too. It aborts as a decoder's failed assertion does.
+POISON = """
+import os, resource, sys
+
+def abort_on_poison(event, arguments):
+    if event == "open" and "poison" in os.path.basename(str(arguments[0])) and str(arguments[0]).endswith(".wav"):
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.abort()
+
+sys.addaudithook(abort_on_poison)
+"""
+
+
+@pytest.fixture
+def poisoned(tmp_path, monkeypatch):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text(POISON)
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    return {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), str(ROOT)])}
+
+
+def test_a_recording_that_kills_its_process_is_named_by_the_third_run(tmp_path, poisoned):
+    write_clips(tmp_path / "in", 2)
+    write_audio(tmp_path / "in/clip0_poison.wav", piano(1, 5))
+    arguments, statuses = transcribe_arguments(tmp_path / "in", tmp_path / "out"), []
+    for _ in range(2):
+        program = start_program("pipelines.transcribe_corpus", *arguments, environment=poisoned)
+        statuses.append(program.communicate() and program.returncode)
+    # This process has no poison, so the test lives even if the recording is not isolated.
+    statuses.append(run_transcribe(tmp_path / "in", tmp_path / "out"))
+    assert statuses == [-6, -6, 3]
+    wanted = {"clip0": ("done", None), "clip0_poison": ("failed", "crashed"), "clip1": ("done", None)}
+    assert verdicts(tmp_path / "out") == wanted
+    assert "SIGABRT" in json.loads((tmp_path / "out/records/clip0_poison.json").read_text())["detail"]
+    assert (run_transcribe(tmp_path / "in", tmp_path / "out"), verdicts(tmp_path / "out")) == (3, wanted)
+    assert not list((tmp_path / "out/records").glob("*.started"))
+
+
+def test_any_number_of_preemptions_condemns_no_recording(tmp_path):
+    write_clips(tmp_path / "in", 2)
+    (tmp_path / "out/records").mkdir(parents=True)
+    (tmp_path / "out/records/clip0.started").write_text("." * 9)
+    assert run_transcribe(tmp_path / "in", tmp_path / "out") == 0
+    assert sorted(os.listdir(tmp_path / "out/records")) == ["clip0.json", "clip1.json"]
+
+
+def test_an_internal_error_keeps_its_traceback(tmp_path, monkeypatch, capsys):
+    def broken(*_, **__):
+        raise ZeroDivisionError("at https://example.org/?token=hunter2")
+
+    monkeypatch.setattr("transforms.prepare.decode_audio", broken)
+    clip = write_clips(tmp_path, 1)[0]
+    for flags in ([], ["--verbose"]):
+        assert run_transcribe(clip, tmp_path / "out", *flags) == 3
+        assert ("in broken" in capsys.readouterr().err) == bool(flags)
+    record = (tmp_path / "out/records/clip0.json").read_text()
+    assert "in broken" in json.loads(record)["measures"]["traceback"] and "hunter2" not in record
