@@ -3,6 +3,7 @@
 Notes fill under 1% of the grid, so a layer costs far less on the highest onset peaks than on every cell.
 """
 
+import bisect
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ _WIDTH = 120
 _LAYERS = 4
 # Attention reaches no further than half a training clip, so that longer segments look the same to it.
 _REACH_FRAMES = 100
+_QUERIES_PER_BAND = 100
 _WIDEST_INTERVAL = 40
 # Each head's initial bias: the intervals that it favours, and the frames over which it fades.
 _HEADS = (((-28, -24, -19, -12), 3), ((12, 19, 24), 3), ((), 2), ((0,), 30), ((-2, -1, 1, 2), 10), ((), 40))
@@ -40,6 +42,14 @@ class Candidates(NamedTuple):
     def cell(self) -> Tensor:
         """Each candidate's index in a flattened [frames, 88] roll."""
         return self.frame * KEY_COUNT + self.key
+
+
+class _Band(NamedTuple):
+    """A block of the attention matrix."""
+
+    queries: slice
+    keys: slice
+    bias: Tensor
 
 
 class Neighbourhood(nn.Module):
@@ -100,6 +110,10 @@ class NoteReviser(nn.Module):
         if is_valid is not None:
             heights = heights.masked_fill(~is_valid[..., None], -torch.inf)
         height, frame, key = _highest_peaks(heights)
+        is_banded = onset.is_cpu and not torch.is_grad_enabled() and is_valid is None
+        if is_banded:
+            frame, order = frame.sort(stable=True)
+            height, key = height.gather(1, order), key.gather(1, order)
         # Low-probability candidates get a negative attention bias, so their number does not matter.
         salience = functional.logsigmoid(height.clamp(min=-10) + 1.5)
         if is_valid is not None:
@@ -114,7 +128,10 @@ class NoteReviser(nn.Module):
             height[..., None].clamp(min=-10) / 2,
         ]
         notes = self.describe(torch.cat(description, dim=2)) + self.key_bias[0, key]
-        bias = self.relations(frame, key) + salience[:, None, None]
+        bias = [
+            _Band(queries, keys, self.relations(frame, key, queries, keys) + salience[:, None, None, keys])
+            for queries, keys in (_within_reach(frame) if is_banded else [(slice(None), slice(None))])
+        ]
         for layer in self.layers:
             notes = layer(notes, bias)
 
@@ -139,10 +156,11 @@ class RelationBias(nn.Module):
         self.by_interval = nn.Parameter(torch.stack(by_interval) / _BIAS_SCALE)
         self.by_delay = nn.Parameter(torch.stack(by_delay) / _BIAS_SCALE)
 
-    def forward(self, frame: Tensor, key: Tensor) -> Tensor:
-        """Return [batch, heads, notes, notes] from the candidates' frames and keys."""
+    def forward(self, frame: Tensor, key: Tensor, queries: slice = slice(None), keys: slice = slice(None)) -> Tensor:
+        """Return [batch, heads, queries, keys] from the candidates' frames and piano keys."""
         by_delay = functional.pad(self.by_delay * _BIAS_SCALE, (1, 1), value=-50)
-        return _by_difference(self.by_interval * _BIAS_SCALE, key).add_(_by_difference(by_delay, frame)).transpose(0, 1)
+        bias = _by_difference(self.by_interval * _BIAS_SCALE, key[:, queries], key[:, keys])
+        return bias.add_(_by_difference(by_delay, frame[:, queries], frame[:, keys])).transpose(0, 1)
 
 
 class AttentionLayer(nn.Module):
@@ -156,11 +174,16 @@ class AttentionLayer(nn.Module):
             nn.LayerNorm(_WIDTH), nn.Linear(_WIDTH, 2 * _WIDTH), nn.ReLU(), nn.Linear(2 * _WIDTH, _WIDTH)
         )
 
-    def forward(self, notes: Tensor, bias: Tensor) -> Tensor:
+    def forward(self, notes: Tensor, bias: Tensor | list[_Band]) -> Tensor:
         """Update [batch, notes, width], adding `bias` to the attention scores."""
         query, key, value = self.project(notes).unflatten(2, (3, len(_HEADS), -1)).permute(2, 0, 3, 1, 4)
-        attended = functional.scaled_dot_product_attention(query, key, value, bias.to(query.dtype))
-        notes = notes + self.merge(attended.transpose(1, 2).flatten(2))
+        attended = [
+            functional.scaled_dot_product_attention(
+                query[:, :, band.queries], key[:, :, band.keys], value[:, :, band.keys], band.bias.to(query.dtype)
+            ).transpose(1, 2)
+            for band in (bias if isinstance(bias, list) else [_Band(slice(None), slice(None), bias)])
+        ]
+        notes = notes + self.merge(torch.cat(attended, dim=1).flatten(2))
         revised: Tensor = notes + self.feed_forward(notes)
         return revised
 
@@ -223,8 +246,19 @@ def _highest_peaks(onset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return height, cell // KEY_COUNT, cell % KEY_COUNT
 
 
-def _by_difference(table: Tensor, places: Tensor) -> Tensor:
-    """[heads, batch, notes, notes] from a table whose middle column is for no difference."""
+def _within_reach(frame: Tensor) -> list[tuple[slice, slice]]:
+    """For candidates in order of time: runs of queries, each with the keys that its bias does not rule out."""
+    frames, bands = frame.tolist(), []
+    for first in range(0, frame.shape[1], _QUERIES_PER_BAND):
+        queries = slice(first, first + _QUERIES_PER_BAND)
+        start = min(bisect.bisect_left(row, row[first] - _REACH_FRAMES) for row in frames)
+        stop = max(bisect.bisect_right(row, row[queries][-1] + _REACH_FRAMES) for row in frames)
+        bands.append((queries, slice(start, stop)))
+    return bands
+
+
+def _by_difference(table: Tensor, queries: Tensor, keys: Tensor) -> Tensor:
+    """[heads, batch, queries, keys] from a table whose middle column is for no difference."""
     reach = table.shape[1] // 2
-    columns = (places[:, None] - places[:, :, None]).clamp_(-reach, reach).add_(reach)
+    columns = (keys[:, None] - queries[:, :, None]).clamp_(-reach, reach).add_(reach)
     return table.gather(1, columns.view(1, -1).expand(len(table), -1)).view(len(table), *columns.shape)

@@ -56,3 +56,12 @@ def test_padding_in_a_batch_changes_no_output(shipped):
     for row, audio in enumerate(clips):
         for name, alone in shipped(audio[None]).items():
             torch.testing.assert_close(together[name][row, : alone.shape[1]], alone[0], atol=2e-4, rtol=0)
+
+
+def test_attention_in_bands_equals_full_attention(shipped):
+    """Bands are used only without gradients."""
+    spectra, grid = torch.randn(1, 400, 99, 9) / 3, torch.rand(1, 400, 88, 48)
+    onset, velocity = torch.randn(2, 1, 400, 88)
+    full = shipped.revise_notes(spectra, grid, onset, velocity)
+    with torch.no_grad():
+        torch.testing.assert_close(shipped.revise_notes(spectra, grid, onset, velocity), full, atol=1e-4, rtol=0)
