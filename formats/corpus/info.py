@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.metadata
 import json
 from dataclasses import dataclass, field
@@ -18,6 +19,11 @@ _LIBRARIES = ("piano-corpus", "apache-beam", "torch", "numpy", "av", "soxr", "mi
 
 def library_versions() -> dict[str, str]:
     """Return the installed version of each library that can affect a transcription."""
+    return dict(_installed_versions())
+
+
+@functools.cache
+def _installed_versions() -> dict[str, str]:
     versions = {}
     for name in _LIBRARIES:
         try:

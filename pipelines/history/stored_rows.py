@@ -4,6 +4,7 @@ Each manifest is one Parquet file, named `<sequence number>-<hash>.parquet`. Fil
 edited, so launchers that run at once lose none of each other's rows. An id belongs to the newest file that has it.
 """
 
+import functools
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -64,31 +65,32 @@ class RowFile:
     @property
     def manifest(self) -> str:
         """The manifest's location. Empty for rows that were taken from the tables of version 0.1."""
-        return str(self._reader().schema_arrow.metadata[b"manifest"].decode())
+        return str(self._reader.schema_arrow.metadata[b"manifest"].decode())
 
     @property
     def own_column_names(self) -> list[str]:
         """The names of the manifest's own columns."""
-        return [name.removeprefix(_USERS) for name in self._reader().schema_arrow.names if name.startswith(_USERS)]
+        return [name.removeprefix(_USERS) for name in self._reader.schema_arrow.names if name.startswith(_USERS)]
 
     @property
     def row_count(self) -> int:
         """The number of rows."""
-        return int(self._reader().metadata.num_rows)
+        return int(self._reader.metadata.num_rows)
 
     def column(self, name: str) -> pa.ChunkedArray:
         """Return one column of `ROW_SCHEMA`."""
-        return self._reader().read([name], use_threads=False)[name]
+        return self._reader.read([name], use_threads=False)[name]
 
     def split(self) -> tuple[pa.Table, pa.Table]:
         """Return the table of `ROW_SCHEMA`, and that of the manifest's own columns."""
-        table = self._reader().read(use_threads=False)
+        table = self._reader.read(use_threads=False)
         return with_all_columns(table), pa.table({name: table[_USERS + name] for name in self.own_column_names})
 
     def filtered(self, is_kept: Array) -> "RowFile":
         """Return a file with only the rows marked in `is_kept`."""
-        return self._encoded(self.number, self._reader().read(use_threads=False).filter(is_kept))
+        return self._encoded(self.number, self._reader.read(use_threads=False).filter(is_kept))
 
+    @functools.cached_property
     def _reader(self) -> pq.ParquetFile:
         return pq.ParquetFile(pa.BufferReader(self.data))
 

@@ -1,6 +1,7 @@
 """The index's files. Each row is a record, with the state in which it and its outputs were seen."""
 
 import base64
+import functools
 import json
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -93,9 +94,13 @@ class Part:
             return None
         return cls(name, file, True, np.ones(reader.metadata.num_rows, bool))
 
+    @functools.cached_property
+    def _reader(self) -> pq.ParquetFile:
+        return pq.ParquetFile(self.file)
+
     def groups(self, columns: Sequence[str]) -> Iterator[tuple[slice, pa.Table]]:
         """Yield each row group's range of rows and its `columns`."""
-        reader, start = pq.ParquetFile(self.file), 0
+        reader, start = self._reader, 0
         for index in range(reader.num_row_groups):
             group = reader.read_row_group(index, list(columns), use_threads=False)
             yield slice(start, start + len(group)), group
@@ -110,14 +115,14 @@ class Part:
         """Return one column of the valid rows."""
         if not self.is_valid.any():
             return pa.chunked_array([], SCHEMA.field(name).type)
-        column = pq.ParquetFile(self.file).read([name], use_threads=False)[name]
+        column = self._reader.read([name], use_threads=False)[name]
         return column if self.is_valid.all() else column.filter(self.is_valid)
 
     def rows_at(self, rows: Array, columns: Sequence[str]) -> Iterator[dict[str, Any]]:
         """Yield the valid rows with these numbers, which are in ascending order. Other row groups are not read."""
         if not len(rows):
             return
-        reader, wanted, start = pq.ParquetFile(self.file), np.flatnonzero(self.is_valid)[rows], 0
+        reader, wanted, start = self._reader, np.flatnonzero(self.is_valid)[rows], 0
         for index in range(reader.num_row_groups):
             count = reader.metadata.row_group(index).num_rows
             own, start = wanted[(wanted >= start) & (wanted < start + count)] - start, start + count
