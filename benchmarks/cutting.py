@@ -25,7 +25,10 @@ _FRAME, _AUDIBLE_DB = 1600, -40
 def assemble(
     pieces: list[Piece], others: list[Array], rng: np.random.Generator
 ) -> tuple[Array, list[tuple[float, float, float]]]:
-    """Applause, other recordings or silence part the pieces. Each has its first onset, last sound and last offset."""
+    """Join `pieces` into a recital, with applause, silence or one of `others` between them.
+
+    Returns 16 kHz audio, and each piece's first onset, last audible sound and last MIDI offset, in seconds.
+    """
 
     def silence(least_s: float, most_s: float) -> Array:
         return np.zeros(round(rng.uniform(least_s, most_s) * SAMPLE_RATE), np.float32)
@@ -50,6 +53,7 @@ def assemble(
 
 
 def main() -> None:
+    """Run `cut` on the recitals, and print its accuracy and speed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", help="piano with MIDI, in MAESTRO's columns")
     parser.add_argument("others", type=Path, help="a folder of speech and other music")

@@ -1,4 +1,4 @@
-"""A model on worsened copies of a dataset: what each fault costs, and how well `estimated_f1` follows."""
+"""Score a model on degraded copies of a dataset: what each fault costs, and how well `estimated_f1` follows."""
 
 import argparse
 import csv
@@ -38,7 +38,7 @@ _SOFTER_STEPS = 20
 
 
 def copies(audio: Array, played: Performance, rng: np.random.Generator) -> Iterator[tuple[str, Array, Performance]]:
-    """(fault, audio, notes). The harsh faults come first."""
+    """Yield (fault, 16 kHz audio, reference notes): the original, then the harsh faults, then the rest."""
     worse = (
         degradations.with_noise(audio, 10, 0.5, rng),
         acoustics.in_room(audio, [], -8, rng),
@@ -71,6 +71,7 @@ def copies(audio: Array, played: Performance, rng: np.random.Generator) -> Itera
 def write_copies(
     piece: Piece, folder: Path, seconds: float, rng: np.random.Generator
 ) -> Iterator[tuple[str, Path, Path]]:
+    """Write each degraded copy of a piece's first `seconds` into `folder`, and yield (fault, audio path, MIDI path)."""
     audio = decode_audio(piece.audio, Excerpt(0, seconds)).waveform.read()
     played = read_midi(piece.midi).extended_by_pedal().within(0, len(audio) / SAMPLE_RATE)
     for index, (fault, worse, notes) in enumerate(copies(audio, played, rng)):
@@ -97,6 +98,7 @@ def heard_softer(name: str, pieces: Sequence[Piece], pianos: Path) -> float:
 
 
 def main() -> None:
+    """Write the copies, evaluate the model on them, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__, epilog="Any other flag goes to `evaluate`.")
     parser.add_argument("dataset", help="a table in MAESTRO's columns")
     parser.add_argument("--model", default="compact")
@@ -113,9 +115,13 @@ def main() -> None:
                 write_copies(piece, folder / str(index), arguments.seconds, np.random.default_rng(index))
                 for index, piece in enumerate(pieces)
             )
-            rows = [row for own in each for row in itertools.islice(own, count)]
+            rows = [
+                (*row, piece.columns.get("set", ""))
+                for piece, own in zip(pieces, each, strict=True)
+                for row in itertools.islice(own, count)
+            ]
             with (folder / "copies.csv").open("w", newline="") as file:
-                csv.writer(file).writerows([("fault", "audio_filename", "midi_filename"), *rows])
+                csv.writer(file).writerows([("fault", "audio_filename", "midi_filename", "set"), *rows])
         places = ("--dataset", folder / "copies.csv", "--output", folder / "scores")
         run_module("pipelines.evaluate_maestro", *places, "--model", arguments.model, *flags)
         print_scores(pd.read_parquet(folder / "scores/scores.parquet"), ASSETS / f"{arguments.model}.calibration.json")
@@ -125,6 +131,7 @@ def main() -> None:
 
 
 def print_scores(scores: pd.DataFrame, calibration_file: Path) -> None:
+    """Print each fault's note F1 and, if the calibration file exists, how well it predicts that F1."""
     faults = scores.groupby("fault", sort=False)
     clean, table = faults.get_group("none"), []
     for fault, own in faults:
@@ -138,10 +145,10 @@ def print_scores(scores: pd.DataFrame, calibration_file: Path) -> None:
         return
     calibration = Calibration.from_bytes(calibration_file.read_bytes(), str(calibration_file))
     scores["estimated"] = [calibration.estimate(row) for row in scores.replace(np.nan, None).to_dict("records")]
-    subsets = {
-        "Originals and the four harsh faults": scores[scores.fault.isin(["none", *_HARSH])],
-        "Originals alone": scores[scores.fault == "none"],
-    }
+    harsh = scores[scores.fault.isin(["none", *_HARSH])]
+    subsets = {"Originals and the four harsh faults": harsh, "Originals alone": scores[scores.fault == "none"]}
+    if "set" in harsh and harsh["set"].nunique() > 1:
+        subsets |= {f"The set {name}, with those faults": part for name, part in harsh.groupby("set", sort=False)}
     table = [
         [
             title,

@@ -16,10 +16,11 @@ from transforms.prepare import Prepared
 from transforms.work.task import Outcome, failure
 
 
-def transcribed(prepared: Prepared, job: Job) -> Outcome:
-    """Return a recording's outcome once the model has finished its `job`, whose waveform must still be open.
+def transcribed(prepared: Prepared, job: Job, model_name: str = "") -> Outcome:
+    """Return a recording's outcome once the model has finished its `job`.
 
-    It holds the performances and the measures that need the model's outputs, or else the failure.
+    It holds the performances and the measures that need the model's outputs, or else the failure. The solo-piano
+    measures use the compact model's notes, whether it is the model named `model_name` or the second opinion.
     """
     outcome = prepared.outcome
     if job.error:
@@ -27,6 +28,9 @@ def transcribed(prepared: Prepared, job: Job) -> Outcome:
     try:
         notes = job.performances[0].notes
         measures = confidence_statistics(notes, job.rejected_peaks) | agreement_measures(notes, job.second_opinion)
+        compact = job if model_name == "compact" else job.second_opinion
+        if prepared.solo and compact and compact.performances:
+            measures |= prepared.solo.measures(compact.performances[0].as_transcribed().notes)
     except Exception as error:
         return _failed(outcome, error)
     return replace(outcome, performances=job.performances, measures=outcome.measures | measures)

@@ -1,4 +1,4 @@
-"""Fetch, decode and listen to one recording: all that can run ahead of the model."""
+"""Fetch, decode and measure one recording: the steps that can run ahead of the model."""
 
 import contextlib
 import functools
@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from formats.audio.decoding import DecodedAudio, decode_audio
 from formats.audio.site_facts import SiteFacts
@@ -22,6 +23,9 @@ from transforms.work.activity import Stopwatch
 from transforms.work.options import FetchOptions
 from transforms.work.task import DONE, Outcome, Task, failure
 
+if TYPE_CHECKING:
+    from model.quality.piano_solo import SoloAnalysis
+
 _SHORTEST_S = 0.1
 _SILENT_PEAK = 1e-4
 _SHORT_SHARE, _SHORT_BY_S = 0.8, 5
@@ -29,22 +33,29 @@ _SHORT_SHARE, _SHORT_BY_S = 0.8, 5
 
 @dataclass(frozen=True)
 class Prepared:
-    """`waveform` is None if the recording has failed."""
+    """A recording that is ready for the model. `waveform` is None if it has failed."""
 
     outcome: Outcome
     waveform: Waveform | None = None
     spent_s: float = 0.0
+    """Seconds of its time limit that are used up."""
     chapters: Sequence[tuple[float, str]] = ()
+    """(start in seconds, title)."""
+    solo: "SoloAnalysis | None" = None
+    """For refining the solo-piano measures once there are notes. None unless the audio was measured."""
 
 
 @dataclass(frozen=True)
 class Preparer:
+    """Fetches recordings and decodes them at `sample_rate` Hz. `measures_audio` adds the audio's quality measures."""
+
     fetcher: Fetcher
     options: FetchOptions
     sample_rate: int
     measures_audio: bool
 
     def __call__(self, task: Task) -> Prepared:
+        """Return the task's audio, or its failure. Only a fault that concerns the whole run is raised."""
         stopwatch = Stopwatch(self.options.time_limit_s)
         outcome = Outcome(task)
         try:
@@ -70,12 +81,14 @@ class Preparer:
                 outcome.measures.update(
                     audio_track=audio.track, audio_track_count=audio.track_count, asked_track=task.track
                 )
+            solo = None
             if self.measures_audio:
-                outcome.measures.update(_measures(audio))
+                measures, solo = _measure(audio)
+                outcome.measures.update(measures)
         except Exception as error:  # One bad recording never stops a run.
             streak = {"streak": error.streak} if isinstance(error, UnavailableError) else {}
             return Prepared(replace(outcome, verdict=failure(error), measures=outcome.measures | streak))
-        return Prepared(outcome, audio.waveform, stopwatch.spent_s, chapters)
+        return Prepared(outcome, audio.waveform, stopwatch.spent_s, chapters, solo)
 
 
 @functools.lru_cache(16)
@@ -92,12 +105,12 @@ def _sha256(location: str, state: InputState, copy: str | Path) -> str:
 
 
 def _note_if_short(audio: DecodedAudio, task: Task, facts: SiteFacts) -> None:
-    """A preview is a whole file, so only what was said of the recording shows that it is not all there."""
+    """Mark audio that is much shorter than its stated length as truncated. A site's preview decodes without error."""
     (start_s, end_s), found_s = task.excerpt, audio.waveform.duration_s
-    for teller, whole_s in (("site", facts.duration_s), ("manifest", task.stated_length_s or end_s)):
+    for origin, whole_s in (("site", facts.duration_s), ("manifest", task.stated_length_s or end_s)):
         stated_s = min(whole_s or 0, end_s) - start_s
         if math.isfinite(stated_s) and found_s < min(_SHORT_SHARE * stated_s, stated_s - _SHORT_BY_S):
-            detail = f"there are {found_s:.1f} s of audio, where the {teller} says {stated_s:.1f} s"
+            detail = f"there are {found_s:.1f} s of audio, where the {origin} says {stated_s:.1f} s"
             audio.damage.setdefault("truncated", detail)
 
 
@@ -119,8 +132,9 @@ def _verdict(audio: DecodedAudio) -> Verdict:
     return Verdict("done", "silent", "the audio never rises above -80 dBFS") if is_silent else DONE
 
 
-def _measures(audio: DecodedAudio) -> dict[str, object]:
-    from model.quality.piano_solo import piano_solo_measures
+def _measure(audio: DecodedAudio) -> tuple[dict[str, object], "SoloAnalysis"]:
+    from model.quality.piano_solo import SoloAnalysis
 
     waveform = audio.waveform.at_rate(SAMPLE_RATE)
-    return audio_statistics(audio, waveform) | piano_solo_measures(waveform)
+    solo = SoloAnalysis(waveform)
+    return audio_statistics(audio, waveform) | solo.measures(), solo

@@ -19,7 +19,7 @@ _FEWEST_DISPUTED = 4
 
 
 class SecondOpinionBatcher(Batcher):
-    """Each job that the first model completes goes on to the second. One that fails comes back at once."""
+    """Runs a second model on each job that the first completes. A job that fails skips the second."""
 
     def __init__(self, first: Batcher, second: Batcher) -> None:
         super().__init__()
@@ -28,13 +28,16 @@ class SecondOpinionBatcher(Batcher):
         first.on_batch = lambda fill, seconds: self.on_batch(fill, seconds)
 
     def add(self, job: Job) -> Iterator[Job]:
+        """Take a job, and yield those that both models have completed."""
         return self._handed_on(self._first.add(job))
 
     def advance(self) -> Iterator[Job]:
+        """Keep both models busy, and yield the completed jobs without waiting."""
         yield from self._handed_on(self._first.advance())
         yield from self._completed(self._second.advance())
 
     def flush(self) -> Iterator[Job]:
+        """Complete and yield all remaining jobs."""
         yield from self._handed_on(self._first.flush())
         yield from self._completed(self._second.flush())
 
@@ -52,7 +55,10 @@ class SecondOpinionBatcher(Batcher):
 
 
 def agreement_measures(notes: Notes, opinion: Job | None) -> dict[str, Any]:
-    """Two models that both hear nothing agree."""
+    """Compare `notes` with the second model's, and return `agreement_f1`, `disagreements` and three related shares.
+
+    The result is empty without a second opinion. Two empty transcriptions have an agreement of 1.
+    """
     if not opinion or not opinion.performances:
         return {}
     other = opinion.performances[0].notes
@@ -71,7 +77,7 @@ def agreement_measures(notes: Notes, opinion: Job | None) -> dict[str, Any]:
 
 
 def _worst_stretches(agreed: Array, disputed: Array, duration_s: float) -> list[dict[str, float]]:
-    """Those with the most disputed notes come first."""
+    """The stretches of poor agreement, those with the most unmatched notes first."""
     steps = int(duration_s // _STEP_S) + 1
     hits, misses = (np.bincount((times // _STEP_S).astype(int), minlength=steps) for times in (agreed, disputed))
     is_poor = (misses >= _FEWEST_DISPUTED) & (2 * hits < _POOR_AGREEMENT * (2 * hits + misses))

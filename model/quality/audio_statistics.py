@@ -14,7 +14,7 @@ _SILENT_BELOW_RMS = 0.01
 
 
 def audio_statistics(audio: DecodedAudio, waveform: Waveform) -> dict[str, object]:
-    """`waveform` is the recording at 16 kHz."""
+    """Return the audio columns of the metadata, with levels in dBFS. `waveform` is the same recording at 16 kHz."""
     return {
         "sample_rate": audio.sample_rate,
         "channels": audio.channels,
@@ -32,7 +32,7 @@ def _decibels(amplitude: float) -> float:
 
 
 def silence_share(waveform: Waveform) -> float:
-    """The share of 0.1 s frames that are 40 dB or more below the recording's level."""
+    """Return the share of 0.1 s frames that are 40 dB or more below the recording's level."""
     limit = max(waveform.rms * _SILENT_BELOW_RMS, 10 ** (_FLOOR_DB / 20)) ** 2
     silent = 0
     for block in waveform.blocks(300 * _SILENCE_FRAME):

@@ -32,26 +32,30 @@ def _columns(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> dict[st
 
 @dataclass(frozen=True)
 class Calibration:
+    """A logistic regression from a transcription's measures to its note F1. It is valid for solo piano only."""
+
     stamp: str
-    """Of the weights and decoding settings that it holds for."""
+    """A digest of the weights and decoding settings that it is valid for."""
     coefficients: list[float]
     pieces: int
+    """How many it was fitted to."""
     mean_error: float
-    """On the pieces that it was fitted to."""
+    """The mean absolute error in F1, on the pieces that it was fitted to."""
     features: Sequence[str] = CONFIDENCE_FEATURES
 
     def estimate(self, row: Mapping[str, Any]) -> float | None:
+        """Return one row's estimated note F1, from 0 to 1, or None if the row lacks one of `features`."""
         (f1,) = self.estimates(_columns([row], (*self.features, "note_count")))
         return None if np.isnan(f1) else float(f1)
 
     def estimates(self, columns: Mapping[str, Array]) -> Array:
-        """For many rows. NaN stands for unknown, in the result too."""
+        """Like `estimate`, for columns of `features` and `note_count`. NaN means unknown, in the result too."""
         f1 = _predict(np.array(self.coefficients), _design(columns, self.features))
         return np.where(columns["note_count"] == 0, 0.0, f1)
 
     @classmethod
     def fit(cls, rows: Sequence[Mapping[str, Any]], stamp: str) -> Calibration:
-        """`rows` hold the true `note_f1`, with the confidence statistics, the agreement, or both."""
+        """Fit to `rows` that hold the true `note_f1`, with the confidence statistics, the agreement, or both."""
         from scipy.optimize import least_squares
 
         def having(names: Sequence[str]) -> list[Mapping[str, Any]]:
@@ -74,11 +78,13 @@ class Calibration:
         return cls(stamp, fitted.tolist(), len(truth), float(np.abs(_predict(fitted, features) - truth).mean()), names)
 
     def to_bytes(self) -> bytes:
+        """Return the contents of a calibration file, which is JSON."""
         values = {name: value for name, value in vars(self).items() if value != CONFIDENCE_FEATURES}
         return json.dumps(values, indent=2).encode() + b"\n"
 
     @classmethod
     def from_bytes(cls, data: bytes, location: str) -> Calibration:
+        """Parse a calibration file. Raises `UsageError`, naming `location`, if it is not one."""
         try:
             values = json.loads(data)
             calibration = cls(**values | {"features": tuple(values.get("features", CONFIDENCE_FEATURES))})

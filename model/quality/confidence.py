@@ -1,4 +1,4 @@
-"""How sure the network was, from the heights of its onset peaks."""
+"""Statistics of a model's confidence, from the heights of its onset peaks."""
 
 import numpy as np
 
@@ -8,7 +8,11 @@ _LOW_CONFIDENCE = 0.6
 
 
 def confidence_statistics(notes: Notes, rejected_peaks: Array | None) -> dict[str, float]:
-    """Empty for a model that gives no activations, and where there are no notes."""
+    """Return `confidence_mean`, `low_confidence_share` and `near_miss_share`, each from 0 to 1.
+
+    `rejected_peaks` are the heights of onset peaks below the threshold, or None for a model that gives no activations.
+    The result is empty then, and where there are no notes.
+    """
     if rejected_peaks is None or not len(notes):
         return {}
     missed = float(rejected_peaks.sum())

@@ -1,4 +1,4 @@
-"""What a transcription looks like as music."""
+"""Statistics of a transcription's notes and pedal: density, range, velocity and polyphony."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ _SHORT_NOTE_S = 0.03
 
 
 def music_statistics(performance: Performance, duration_s: float) -> dict[str, Any]:
-    """Statistics that need a note are left out where there is none."""
+    """Return the note and pedal columns of the metadata, and two histograms, for `duration_s` seconds of audio.
+
+    Statistics that need a note are left out where there is none.
+    """
     notes, pedals = performance.notes, performance.pedals
     duration_s = max(duration_s, 1e-9)
     silences = np.append(notes.onset, duration_s) - np.maximum.accumulate(np.append(0, notes.offset))

@@ -1,6 +1,6 @@
-"""Where the solo piano is in a recital or a lesson.
+"""Find the stretches of solo piano in a recital or a lesson.
 
-The classifier says where other sounds are, to a second or so. Whether notes are sounding then places each edge.
+The solo-piano probability locates other sounds to about a second. Each edge then moves to where notes start or end.
 """
 
 import itertools
@@ -14,23 +14,26 @@ from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.performance import Array
 from model.core.runtime import core_count, core_pool
 from model.inference.level import FRAME_SAMPLES, frame_measures, tone_level
+from model.quality.non_piano import is_piano_path, true_runs
 from model.quality.piano_solo import WINDOW_S, hear_windows
 
 _FRAME_S = FRAME_SAMPLES / SAMPLE_RATE
 _FRAMES_PER_STEP = 6
 _WINDOWS_PER_TASK = 64
-_MOST_EVIDENCE, _COST_OF_A_CUT = 3.0, 5.0
-# Against the level of the recording's notes.
+# Power, relative to that of the recording's notes.
 _TOO_QUIET_TO_JUDGE, _INAUDIBLE = 10 ** (-32 / 10), 10 ** (-55 / 10)
 _DIED_AWAY = 10 ** (-42 / 10)
 _TONAL_SHARE = 0.3
 _EDGE_REACH_S, _LONGEST_DECAY_S = 1.0, 8.0
+_SLOWEST_DECAY_DB_PER_S = 1.5
 _LEAD_S, _TAIL_S = 0.3, 0.25
 _CHAPTER_REACH_S, _LONGEST_REST_IN_A_CHAPTER_S = 2.0, 30.0
 
 
 @dataclass(frozen=True)
 class Stretch:
+    """Solo piano from `start_s` to `end_s`, with its mean probability as `score`, and its chapter's `title`."""
+
     start_s: float
     end_s: float
     score: float
@@ -43,18 +46,23 @@ def piano_stretches(
     chapters: Sequence[tuple[float, str]] = (),
     on_progress: Callable[[float], None] = lambda seconds: None,
 ) -> list[Stretch]:
-    """`chapters` are starts and titles. Within one, a silence is a rest."""
+    """Return the stretches of solo piano in 16 kHz audio, in order.
+
+    A silence of `silence_s` seconds ends a stretch. `chapters` are (start in seconds, title); each start does too,
+    and within a chapter only a silence of 30 s does. `on_progress` is told the seconds of audio in each finished part.
+    """
     measures = np.concatenate([frame_measures(block) for block in waveform.blocks(256 * FRAME_SAMPLES)], axis=1)
     if not measures.size:
         return []
     power, usual = measures[0], tone_level(measures, waveform.rms) ** 2
     chance, is_judged = _chances(waveform, len(power), usual, on_progress)
-    odds = np.clip(np.log((chance + 1e-6) / (1 - chance + 1e-6)), -_MOST_EVIDENCE, _MOST_EVIDENCE) * is_judged
-    is_piano = np.repeat(_likeliest_states(odds[::_FRAMES_PER_STEP]), _FRAMES_PER_STEP)[: len(power)]
+    steps = slice(None, None, _FRAMES_PER_STEP)
+    path = is_piano_path(chance[steps], is_judged[steps], WINDOW_S / (_FRAMES_PER_STEP * _FRAME_S))
+    is_piano = np.repeat(path, _FRAMES_PER_STEP)[: len(power)]
     sounds = _notes_sound(measures, usual)
     marks = _chapter_frames(chapters, power)
     spans: list[tuple[int, int]] = []
-    for first, stop in _runs(is_piano):
+    for first, stop in true_runs(is_piano):
         first, stop = _widened(first, stop, sounds, power)
         spans += _between_silences(max(first, spans[-1][1] if spans else 0), stop, sounds, silence_s, marks)
     louder = (first + np.flatnonzero(power[first:stop] > _DIED_AWAY * usual) for first, stop in spans)
@@ -73,7 +81,7 @@ def piano_stretches(
 def _chances(
     waveform: Waveform, frames: int, usual: float, on_progress: Callable[[float], None]
 ) -> tuple[Array, Array]:
-    """For each frame, the chance of solo piano in the window around it, and whether that was loud enough to tell."""
+    """For each frame, the probability of solo piano around it, and whether the audio is loud enough to judge."""
     size = min(WINDOW_S * SAMPLE_RATE, len(waveform))
     centres = (np.arange(0, frames, _FRAMES_PER_STEP) + _FRAMES_PER_STEP // 2) * FRAME_SAMPLES
     starts = np.clip(centres - size // 2, 0, len(waveform) - size)
@@ -86,18 +94,6 @@ def _chances(
     return chance, is_judged > 0
 
 
-def _likeliest_states(odds: Array) -> Array:
-    """Piano or not, by Viterbi, so that a cough or one odd chord cuts nothing. A tie goes to piano."""
-    lead, leads = 0.0, []
-    for evidence in odds.tolist():
-        lead = min(max(lead, -_COST_OF_A_CUT), _COST_OF_A_CUT) + evidence + 1e-3
-        leads.append(lead)
-    states = [lead > 0]
-    for lead in reversed(leads[:-1]):
-        states.append(lead > 0 if abs(lead) > _COST_OF_A_CUT else states[-1])
-    return np.array(states[::-1])
-
-
 def _notes_sound(measures: Array, usual: float) -> Array:
     """Hum is tonal too, so what does not rise above a floor that is far below the music counts as silence."""
     power, share = measures
@@ -107,13 +103,8 @@ def _notes_sound(measures: Array, usual: float) -> Array:
     return sounds
 
 
-def _runs(mask: Array) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
 def _widened(first: int, stop: int, sounds: Array, power: Array) -> tuple[int, int]:
-    """A window with any other sound in it is not piano, so the notes go on beyond, and the last chord dies away."""
+    """Extend a run over adjacent notes and the last chord's decay, since any other sound fails a whole window."""
     reach = round(_EDGE_REACH_S / _FRAME_S)
     earliest, edge = max(0, first - reach), stop
     while first > earliest and sounds[first - 1]:
@@ -122,6 +113,11 @@ def _widened(first: int, stop: int, sounds: Array, power: Array) -> tuple[int, i
         if stop >= edge + reach and power[stop] > 1.5 * power[max(0, stop - 4) : stop].max():
             break
         stop += 1
+    if stop > edge + 2 * reach:
+        # A tone that holds its level is another instrument, not a decay.
+        fall_db = 10 * np.log10(power[edge : edge + reach].mean() / power[stop - reach : stop].mean())
+        if fall_db < _SLOWEST_DECAY_DB_PER_S * (stop - reach - edge) * _FRAME_S:
+            stop = edge + reach
     return first, stop
 
 
@@ -142,9 +138,10 @@ def _between_silences(
     spans: list[tuple[int, int]] = []
     for start, end in itertools.pairwise([first, *(mark for mark in marks if first < mark < stop), stop]):
         own: list[tuple[int, int]] = []
-        for begin, finish in ((start + a, start + b) for a, b in _runs(sounds[start:end])):
-            own[-1:] = (
-                [(own[-1][0], finish)] if own and begin - own[-1][1] < longest_rest else [*own[-1:], (begin, finish)]
-            )
+        for begin, finish in ((start + a, start + b) for a, b in true_runs(sounds[start:end])):
+            if own and begin - own[-1][1] < longest_rest:
+                own[-1] = (own[-1][0], finish)
+            else:
+                own.append((begin, finish))
         spans += own
     return spans

@@ -1,4 +1,4 @@
-"""Clips for the solo-piano classifier: real and rendered pianos and other music, speech, applause and noise."""
+"""Training clips for the spectrogram network: real and rendered pianos and other music, speech, applause and noise."""
 
 import functools
 import shutil
@@ -42,6 +42,8 @@ _SYLLABLES = [
 
 
 class SoloClips:
+    """A source of random clips of each of the spectrogram network's `KINDS`."""
+
     def __init__(
         self,
         config: TrainingConfig,
@@ -50,12 +52,11 @@ class SoloClips:
         other_music: Mapping[Path, Array] | None = None,
         pianos: Mapping[Path, Array] | None = None,
     ) -> None:
-        """`other_music` and `pianos` are real recordings."""
+        """`other_music` and `pianos` map the paths of real recordings to their samples at 16 kHz."""
         self._real = {"other": dict(other_music or {}), "piano": dict(pianos or {})}
         self.heard: set[Path] = set()
         """The real recordings in the latest clip."""
-        if not shutil.which("espeak-ng"):
-            raise UsageError("Speech examples need the espeak-ng program (on Debian: apt-get install espeak-ng).")
+        self._speech = [synthetic_speech(rng) for _ in range(80)]
         self._rng, self._rooms = rng, acoustics.read_rooms(config.rooms)
         self._pianos = clip_sources(config)
         weights = np.array([data.weight for data in config.data])
@@ -71,10 +72,9 @@ class SoloClips:
             fluidsynth.play(Performance(Notes.of([0], [_TAKE_S], [60], [100])), font, [_APPLAUSE])
             for font in soundfonts
         ]
-        self._speech = [self._spoken() for _ in range(80)]
 
     def draw(self, kind: str, length: int) -> Array:
-        """Any kind may sound like an old disc, which must not pass for a cue."""
+        """Return `length` samples of `kind` at 16 kHz. Any kind may sound like an old disc, so that is no cue."""
         self.heard = set()
         audio, rng = self._clean(kind, length), self._rng
         if rng.random() < 0.12:
@@ -83,12 +83,14 @@ class SoloClips:
         return audio
 
     def _clean(self, kind: str, length: int) -> Array:
-        rng, cut = self._rng, functools.partial(self._cut, length=length)
+        rng, cut = self._rng, functools.partial(random_excerpt, length=length, rng=self._rng)
         if kind == "piano":
-            # The passages that the other instruments play, or slow and thin music would pass for a cue.
+            # The passages that the other instruments play, so that slow, sparse music is no cue.
             if self._banks and rng.random() < 0.12:
                 voice = self._banks[rng.integers(len(self._banks))].voice(rng)
-                take = Piano(voice, rng).render(Performance(self._passage(0)), 2 * length / SAMPLE_RATE)
+                take = Piano(voice, rng).render(
+                    Performance(random_passage(self._scores, 0, rng)), 2 * length / SAMPLE_RATE
+                )
                 if acoustics.rms(take) > 1e-5:
                     return self._recorded(cut([take], octaves=0.05))
             # The SoundFonts' own pianos keep the classifier from learning the synthesiser instead of the instrument.
@@ -115,7 +117,9 @@ class SoloClips:
             audio = audio + self._piano(length) * rng.uniform(0.3, 0.8)
         elif style < 0.57:
             lead = self._piano(length) if rng.random() < 0.6 else audio
-            audio = lead + cut(self._basses) * rng.uniform(0.4, 1.5) + self._drums(length) * rng.uniform(0.15, 0.7)
+            audio = (
+                lead + cut(self._basses) * rng.uniform(0.4, 1.5) + synthetic_drums(length, rng) * rng.uniform(0.15, 0.7)
+            )
         return self._recorded(audio)
 
     def _piano(self, length: int) -> Array:
@@ -130,42 +134,17 @@ class SoloClips:
         path = list(self._real[kind])[self._rng.integers(len(self._real[kind]))]
         self.heard.add(path)
         # A piano played much faster or slower sounds like some other string instrument.
-        return self._cut([self._real[kind][path]], length, octaves=0.25 if kind == "piano" else 0.5)
+        return random_excerpt([self._real[kind][path]], length, self._rng, octaves=0.25 if kind == "piano" else 0.5)
 
     def _takes(self, soundfont: str, programs: Sequence[int], transpose: int = 0) -> list[Array]:
         """One run of fluidsynth plays a passage on each program in turn."""
         notes = Notes.of()
         for index in range(len(programs)):
-            notes = notes.joined(self._passage(transpose).retimed(shift=index * _TAKE_S))
+            notes = notes.joined(random_passage(self._scores, transpose, self._rng).retimed(shift=index * _TAKE_S))
         audio = fluidsynth.play(Performance(notes), soundfont, programs, _TAKE_S)
         size = _TAKE_S * SAMPLE_RATE
         takes = [audio[index * size :][: size - 2 * SAMPLE_RATE] for index in range(len(programs))]
         return [take for take in takes if acoustics.rms(take) > 1e-5]
-
-    def _passage(self, transpose: int) -> Notes:
-        rng = self._rng
-        score = self._scores[rng.integers(len(self._scores))].retimed(2 ** rng.uniform(-0.3, 1.3))
-        score = score.retimed(shift=0.05 - rng.choice(score.notes.onset[: -len(score.notes) // 8]))
-        notes = (score.extended_by_pedal() if rng.random() < 0.5 else score).transposed(transpose).notes
-        notes = notes[(notes.onset >= 0) & (notes.onset < _TAKE_S - 2.5)]
-        notes = replace(notes, offset=np.minimum(np.maximum(notes.offset, notes.onset + 0.15), _TAKE_S - 2))
-        if transpose or rng.random() < 0.35:
-            # One line, played legato.
-            notes = notes[np.diff(notes.onset, append=np.inf) > 0.08]
-            notes = replace(notes, offset=np.minimum(np.append(notes.onset[1:], _TAKE_S - 2), notes.onset + 2))
-        return notes
-
-    def _spoken(self) -> Array:
-        rng = self._rng
-        words = [
-            "".join(rng.choice(_SYLLABLES, rng.integers(1, 4))) + rng.choice(["", "", "", ",", "."]) for _ in range(25)
-        ]
-        voice = f"{rng.choice(_VOICES)}+{rng.choice(['m1', 'm3', 'm7', 'f1', 'f2', 'f3', 'f4', 'f5', 'klatt'])}"
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "speech.wav")
-            options = ["-v", voice, "-s", str(rng.integers(120, 200)), "-p", str(rng.integers(20, 85)), "-w", str(path)]
-            subprocess.run(["espeak-ng", *options, " ".join(words)], check=True, capture_output=True)
-            return read_samples(path)
 
     def _bursts(self, length: int) -> Array:
         """The envelope of claps, from one person's to a full hall's."""
@@ -174,25 +153,57 @@ class SoloClips:
         envelope: Array = lfilter([1], [1, -np.exp(-1 / rng.uniform(50, 1000))], impulses) + 1e-3
         return envelope
 
-    def _drums(self, length: int) -> Array:
-        rng, drums = self._rng, np.zeros(length)
-        beat = int(SAMPLE_RATE * rng.uniform(0.15, 0.4))
-        for slope in (-rng.uniform(0, 1), rng.uniform(0, 0.6), rng.uniform(1.5, 2.5)):
-            hits = np.zeros(length)
-            hits[::beat] = rng.random(len(hits[::beat])) ** 2
-            drums += acoustics.coloured_noise(length, slope, rng, 80) * lfilter(
-                [1], [1, -np.exp(-1 / rng.uniform(300, 3000))], hits
-            )
-        return drums / acoustics.rms(drums)
-
-    def _cut(self, takes: Sequence[Array], length: int, octaves: float = 0.4) -> Array:
-        rng = self._rng
-        while True:
-            take, speed = takes[int(rng.integers(len(takes)))], 2 ** rng.uniform(-octaves, octaves)
-            audio = take[rng.integers(max(1, len(take) - int(length * speed))) :][: int(length * speed) + 8]
-            if acoustics.rms(audio) > 0.15 * acoustics.rms(take[:: 1 + len(take) // 50_000]):
-                return np.resize(soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE), length) / acoustics.rms(audio)
-
     def _recorded(self, audio: Array, room_share: float = 0.85) -> Array:
         audio = (audio / acoustics.rms(audio)).astype(np.float32)
         return acoustics.with_faults(acoustics.with_ambience(audio, self._rooms, room_share, self._rng), self._rng)
+
+
+def random_passage(scores: Sequence[Performance], transpose: int, rng: np.random.Generator) -> Notes:
+    """Return up to 10 s of notes from one of `scores`, at a random tempo. `transpose` is in semitones."""
+    score = scores[rng.integers(len(scores))].retimed(2 ** rng.uniform(-0.3, 1.3))
+    score = score.retimed(shift=0.05 - rng.choice(score.notes.onset[: -len(score.notes) // 8]))
+    notes = (score.extended_by_pedal() if rng.random() < 0.5 else score).transposed(transpose).notes
+    notes = notes[(notes.onset >= 0) & (notes.onset < _TAKE_S - 2.5)]
+    notes = replace(notes, offset=np.minimum(np.maximum(notes.offset, notes.onset + 0.15), _TAKE_S - 2))
+    if transpose or rng.random() < 0.35:
+        # One line, played legato.
+        notes = notes[np.diff(notes.onset, append=np.inf) > 0.08]
+        notes = replace(notes, offset=np.minimum(np.append(notes.onset[1:], _TAKE_S - 2), notes.onset + 2))
+    return notes
+
+
+def synthetic_speech(rng: np.random.Generator) -> Array:
+    """Return 25 made-up words, spoken by eSpeak NG, at 16 kHz."""
+    if not shutil.which("espeak-ng"):
+        raise UsageError("Speech examples need the espeak-ng program (on Debian: apt-get install espeak-ng).")
+    words = [
+        "".join(rng.choice(_SYLLABLES, rng.integers(1, 4))) + rng.choice(["", "", "", ",", "."]) for _ in range(25)
+    ]
+    voice = f"{rng.choice(_VOICES)}+{rng.choice(['m1', 'm3', 'm7', 'f1', 'f2', 'f3', 'f4', 'f5', 'klatt'])}"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "speech.wav")
+        options = ["-v", voice, "-s", str(rng.integers(120, 200)), "-p", str(rng.integers(20, 85)), "-w", str(path)]
+        subprocess.run(["espeak-ng", *options, " ".join(words)], check=True, capture_output=True)
+        return read_samples(path)
+
+
+def synthetic_drums(length: int, rng: np.random.Generator) -> Array:
+    """Return `length` samples of noise bursts on a regular beat, at unit RMS."""
+    drums = np.zeros(length)
+    beat = int(SAMPLE_RATE * rng.uniform(0.15, 0.4))
+    for slope in (-rng.uniform(0, 1), rng.uniform(0, 0.6), rng.uniform(1.5, 2.5)):
+        hits = np.zeros(length)
+        hits[::beat] = rng.random(len(hits[::beat])) ** 2
+        drums += acoustics.coloured_noise(length, slope, rng, 80) * lfilter(
+            [1], [1, -np.exp(-1 / rng.uniform(300, 3000))], hits
+        )
+    return drums / acoustics.rms(drums)
+
+
+def random_excerpt(takes: Sequence[Array], length: int, rng: np.random.Generator, octaves: float = 0.4) -> Array:
+    """Return `length` samples of one of `takes` at unit RMS, resampled by up to `octaves` either way."""
+    while True:
+        take, speed = takes[int(rng.integers(len(takes)))], 2 ** rng.uniform(-octaves, octaves)
+        audio = take[rng.integers(max(1, len(take) - int(length * speed))) :][: int(length * speed) + 8]
+        if acoustics.rms(audio) > 0.15 * acoustics.rms(take[:: 1 + len(take) // 50_000]):
+            return np.resize(soxr.resample(audio, SAMPLE_RATE * speed, SAMPLE_RATE), length) / acoustics.rms(audio)

@@ -1,4 +1,4 @@
-"""Train the solo-piano classifier: `python -m model.training.solo_training --help`."""
+"""Train the solo-piano model's spectrogram network: `python -m model.training.solo_training --help`."""
 
 import argparse
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ _SHARE_OF_FINE_TUNING = 0.3
 
 
 def make_examples(clips: SoloClips, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Return `count` random spectrograms, [count, frames, bands], and the index of each one's class in `KINDS`."""
     return _traced_examples(clips, count, rng)[:2]
 
 
@@ -41,7 +42,10 @@ def _traced_examples(clips: SoloClips, count: int, rng: np.random.Generator) -> 
 
 
 def fit(spectrograms: Tensor, kinds: Tensor, steps: int, init_from: str | None = None) -> SoloNetwork:
-    """Learnt whole, the few real recordings make other real pianos suspect, so fine-tuning goes only part way."""
+    """Return a network trained for `steps` on the output of `make_examples`.
+
+    With `init_from`, those weights move only 30% of the way to the fine-tuned ones, which overfit.
+    """
     network = SoloNetwork().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     before = safetensors.torch.load_file(init_from) if init_from else {}
     network.load_state_dict(before, strict=bool(init_from))
@@ -69,7 +73,8 @@ def _recordings(folder: str | None) -> dict[Path, Array]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Train the solo-piano classifier.")
+    """Render the examples, train, and write the weights that `--output` names."""
+    parser = argparse.ArgumentParser(description="Train the solo-piano model's spectrogram network.")
     parser.add_argument("--config", required=True, help="a training config, whose data supplies the pianos and rooms")
     parser.add_argument("--soundfonts", required=True, nargs="+", help="General MIDI SoundFonts")
     parser.add_argument("--output", required=True, help="the weights file to write")

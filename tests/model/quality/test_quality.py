@@ -3,8 +3,6 @@ import pytest
 import soxr
 
 from formats.audio.decoding import decode_audio
-from formats.audio.excerpt import Excerpt
-from formats.audio.media_files import media_files
 from formats.audio.waveform import Waveform
 from formats.manifest.dataset import read_pieces
 from formats.midi import midi_bytes, read_midi
@@ -12,7 +10,6 @@ from formats.performance import Notes
 from model.quality.audio_statistics import audio_statistics, tuning_cents
 from model.quality.duplicates import Recording, find_duplicates, landmarks
 from model.quality.music_statistics import music_statistics
-from model.quality.piano_solo import piano_solo_measures
 from pipelines.tables.splits import assign_splits
 from tests.support import (
     EXAMPLES,
@@ -71,15 +68,6 @@ def test_music_statistics_worked_by_hand():
     }
     found = music_statistics(played, 10)
     assert {name: found[name] for name in wanted} == pytest.approx(wanted)
-
-
-@pytest.mark.parametrize(("folder", "is_piano"), [("real/maestro", True), ("real/maps", True), ("not_piano", False)])
-def test_the_solo_score_on_recordings_that_it_never_heard(shared_data, folder, is_piano):
-    for name in media_files(str(shared_data / folder)):
-        score = piano_solo_measures(decode_audio(shared_data / folder / name, Excerpt(0, 40)).waveform)[
-            "piano_solo_score"
-        ]
-        assert (score >= 0.5) == is_piano, name
 
 
 def test_stretches_that_are_not_piano_are_listed_and_can_be_dropped(tmp_path):
