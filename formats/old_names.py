@@ -98,12 +98,17 @@ MODULES = {
 }
 # Functions, classes and constants that were renamed, or did not move with the rest of their module.
 NAMES = {
+    "formats.corpus.metadata.metadata_table": "pipelines.superseded.columns.metadata_table",
     "formats.manifest.SOURCE_COLUMNS": "formats.manifest.source_column.SOURCE_COLUMNS",
     "formats.sources.MEDIA_SUFFIXES": "formats.audio.media_files.MEDIA_SUFFIXES",
     "formats.sources.is_media": "formats.audio.media_files.is_media",
     "formats.sources.media_files": "formats.audio.media_files.media_files",
     "model.runner.Runner": "model.inference.runner.NetworkRunner",
     "model.transcriber.Transcriber": "model.inference.interface.Transcriber",
+    "pipelines.corpus.naming.in_pieces": "formats.batching.batched",
+    "pipelines.corpus.naming.firsts_of": "pipelines.superseded.columns.firsts_of",
+    "pipelines.corpus.naming.numbers_of": "pipelines.superseded.columns.numbers_of",
+    "pipelines.corpus.naming.places_in": "pipelines.superseded.columns.places_in",
     "pipelines.corpus_run.CorpusRun": "pipelines.superseded.CorpusRun",
     "pipelines.download_only.download_only": "pipelines.superseded.download_only",
     "pipelines.model_choice.choose_model": "pipelines.superseded.choose_model",
