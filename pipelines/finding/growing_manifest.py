@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from formats.digests import text_digest
 from formats.errors import UsageError
 from formats.table.delimited import UnknownEncoding, decode_text
-from formats.table.reading import read_table
+from formats.table.reading import column_key, read_table
 from formats.table.writing import csv_bytes
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder
@@ -70,6 +70,7 @@ class GrowingManifest:
         self._saved: dict[int, _SavedRow] = {}
         self._data = b""
         self._columns: list[str] = []
+        self._spellings: dict[str, str] = {}
         self._separator, self._line_end = ",", "\r\n"
         self._preamble, self._header, self._first_comments = "", "", ""
         self._saved_keys = self._read_keys()
@@ -152,7 +153,7 @@ class GrowingManifest:
             text = self._decode(data)
             lines = io.StringIO(text, newline="").readlines()
             header = _find_header(lines, self._own_column)
-            table = read_table(text.encode(), lambda cells: self._own_column in cells) if header else None
+            table = read_table(text.encode(), lambda cells: _has_column(cells, self._own_column)) if header else None
         except UsageError as error:
             raise UsageError(f"Cannot add to {self._location}: {error}") from error
         if not header or not table:
@@ -163,7 +164,8 @@ class GrowingManifest:
         if not lines[-1].endswith(("\r", "\n")):
             lines[-1] += self._line_end
         starts = [*(line - 1 for line in table.lines), len(lines)]
-        self._columns = table.data.column_names
+        self._columns = self._callers_names(table.data.column_names)
+        self._spellings = dict(zip(self._columns, table.data.column_names, strict=True))
         self._preamble = "".join(lines[:header_line])
         self._header = lines[header_line]
         self._first_comments = "".join(lines[header_line + 1 : starts[0]])
@@ -171,10 +173,17 @@ class GrowingManifest:
             self._header = ""  # An empty column was dropped, so new rows would not line up with the file's.
 
         found = []
-        for cells, start, next_start in zip(table.data.to_pylist(), starts, starts[1:], strict=False):
+        for cells, start, next_start in zip(
+            table.data.rename_columns(self._columns).to_pylist(), starts, starts[1:], strict=False
+        ):
             end = start + len(io.StringIO(f"{' '.join(cells.values())}.", newline="").readlines())
             found.append(_SavedRow(dict(cells), cells, "".join(lines[start:end]), "".join(lines[end:next_start])))
         return found
+
+    def _callers_names(self, names: Sequence[str]) -> list[str]:
+        """The file's column names, spelt as the caller spells them. The user may have changed their case."""
+        unmatched = {column_key(name): name for name in self._wanted_columns if name not in names}
+        return [name if name in self._wanted_columns else unmatched.pop(column_key(name), name) for name in names]
 
     def _decode(self, data: bytes) -> str:
         with contextlib.suppress(UnknownEncoding):
@@ -193,7 +202,7 @@ class GrowingManifest:
             if not saved or not is_same_layout or saved.cells != row:
                 saved = _SavedRow(row, dict(row), self._line(_cells(row, columns)), saved.comments if saved else "")
             saved_rows[id(row)] = saved
-        header = self._header if is_same_layout else self._line(columns)
+        header = self._header if is_same_layout else self._line([self._spellings.get(name, name) for name in columns])
         body = "".join(saved.text + saved.comments for saved in saved_rows.values())
         text = self._preamble + header + self._first_comments + body
         if not self._data or text != self._decode(self._data):
@@ -223,11 +232,15 @@ def _split(line: str, separator: str) -> list[str]:
     return next(csv.reader(io.StringIO(line, newline=""), delimiter=separator), [])
 
 
+def _has_column(cells: Sequence[str], name: str) -> bool:
+    return column_key(name) in map(column_key, cells)
+
+
 def _find_header(lines: Sequence[str], own_column: str) -> tuple[int, str] | None:
     """The index of the header's line, and its separator."""
     for index, line in enumerate(lines):
-        if own_column in line:
+        if column_key(own_column) in column_key(line):
             for separator in _SEPARATORS:
-                if own_column in (cell.strip() for cell in _split(line, separator)):
+                if _has_column(_split(line, separator), own_column):
                     return index, separator
     return None

@@ -67,3 +67,10 @@ def test_an_empty_column_does_not_shift_new_rows(tmp_path):
     path.write_text("id,,title\na,,Mine\n")
     grow(path, ROWS[:2])
     assert opened(path).rows == [{"id": "a", "title": "Mine"}, ROWS[1]]
+
+
+def test_a_header_may_be_spelt_another_way(tmp_path):
+    path = tmp_path / "found.csv"
+    path.write_text("ID ,Title\na,Mine\n")
+    assert grow(path, ROWS[:2]) == ["b"]
+    assert path.read_text("utf-8-sig") == "ID ,Title\na,Mine\nb,Piece b\n"

@@ -219,7 +219,7 @@ def test_youtube_gets_a_warning_and_a_bounded_wait(tmp_path, capsys, monkeypatch
     manifest = write_manifest(tmp_path / "pieces.csv", ["https://youtu.be/vid0000001A"])
     assert run_transcribe(manifest, "gs://bucket/corpus", *DRY_RUN, "--sdk_container_image", "example.org/piano:1") == 0
     assert re.search("usually blocks cloud addresses.*--download_only", capsys.readouterr().err)
-    assert limits
+    assert limits == [120]
 
 
 def test_workers_impersonate_no_one(tmp_path, monkeypatch):
