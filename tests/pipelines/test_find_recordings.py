@@ -191,6 +191,25 @@ def test_keeping_more_results_adds_rows_and_respects_edits(tmp_path, youtube):
     assert [(row["search_rank"], row["title"]) for row in rows[:2]] == [("2", "Mine"), ("3", "Waltz Op. 18")]
 
 
+def test_the_score_is_a_number_and_a_withdrawn_result_stays_out(tmp_path, youtube):
+    youtube.sound = write_audio(tmp_path / "a.wav", piano(1)).read_bytes()
+    youtube.pages = {"Field, Nocturne": yt.search_results([result(1, "Field Nocturne")])}
+    table = write_manifest(tmp_path / "works.csv", [("first", "Field", "Nocturne")], ("id", "composer", "title"))
+    find(tmp_path, "--works", table)
+    found, corpus = tmp_path / "found.csv", tmp_path / "corpus"
+    assert run_transcribe(found, corpus) == 0
+    assert [(row["work_match"], row["work_match_score"]) for row in metadata(corpus).values()] == [("1.0", 1.0)]
+
+    assert run_command("remove", corpus, "--id", "first") == 0
+    found.unlink()
+    youtube.played.clear()
+    find(tmp_path, "--works", write_manifest(table, [("second", "Field", "Nocturne")], ("id", "composer", "title")))
+    assert run_transcribe(found, corpus, "--download_only", "--audio_dir", tmp_path / "audio") == 0
+    assert run_transcribe(found, corpus) == 0
+    assert {row["reason"] for row in metadata(corpus).values()} == {"withdrawn"}
+    assert youtube.played == []
+
+
 def test_the_performer_is_searched_for_unless_an_older_manifest_has_the_row(tmp_path, youtube):
     works = [("Chopin", "Ballade", name) for name in ("Ann Ashby", "Bo Birch")]
     table = write_manifest(tmp_path / "works.csv", works, ("composer", "title", "performer"))

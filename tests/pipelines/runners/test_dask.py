@@ -8,6 +8,7 @@ import threading
 
 import psutil
 import pytest
+from tests.transforms.test_crash_guard import POISON
 
 from tests.support import (
     EXAMPLES,
@@ -18,6 +19,7 @@ from tests.support import (
     run_evaluate,
     run_transcribe,
     start_program,
+    verdicts,
     wait_until,
     write_clips,
 )
@@ -31,11 +33,12 @@ def documented(program):
 
 
 @contextlib.contextmanager
-def dask_cluster(scratch, workers):
+def dask_cluster(scratch, workers, **environment):
     """The documented commands, on a free port."""
     from distributed import Client
 
     port, programs = free_port(), []
+    environment["TMPDIR"] = str(scratch)
     address, common = f"tcp://127.0.0.1:{port}", ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     scheduler = ["scheduler", *documented("scheduler").split(), "--port", port]
     worker = ["worker", *documented("worker").replace("8786", str(port)).split(), "--host", "127.0.0.1"]
@@ -44,7 +47,7 @@ def dask_cluster(scratch, workers):
             patch.delenv("OMP_NUM_THREADS", raising=False)
             for words in [scheduler, *[worker] * workers]:
                 options = {"stdout": subprocess.DEVNULL, "start_new_session": True}
-                programs.append(start_program("dask", *words, *common, environment={"TMPDIR": str(scratch)}, **options))
+                programs.append(start_program("dask", *words, *common, environment=environment, **options))
         with Client(address, timeout=90, set_as_default=False) as client:
             client.wait_for_workers(workers, timeout=90)
             yield client, programs[1:], ("--runner", "DaskRunner", "--dask_client_address", address)
@@ -61,7 +64,7 @@ def cluster(tmp_path):
         yield running
 
 
-def test_a_lone_worker_has_the_whole_machine_and_the_scheduler_needs_the_package(tmp_path, capsys):
+def test_a_lone_worker_outlives_a_crash_has_the_whole_machine_and_needs_the_package(tmp_path, capsys):
     def threads():
         from model.core.runtime import core_count
 
@@ -72,8 +75,11 @@ def test_a_lone_worker_has_the_whole_machine_and_the_scheduler_needs_the_package
 
         sys.modules["transforms.spread"] = None
 
-    with dask_cluster(tmp_path, 1) as (client, _, on_dask):
-        assert run_transcribe(EXAMPLES / "pieces.csv", tmp_path / "out", *on_dask) == 0
+    (tmp_path / "sitecustomize.py").write_text(POISON)
+    write_clips(tmp_path / "in", 2)[0].rename(tmp_path / "in/poison.wav")
+    with dask_cluster(tmp_path, 1, PYTHONPATH=f"{tmp_path}{os.pathsep}{ROOT}") as (client, _, on_dask):
+        assert run_transcribe(tmp_path / "in", tmp_path / "out", *on_dask) == 3
+        assert verdicts(tmp_path / "out") == {"clip1": ("done", None), "poison": ("failed", "crashed")}
         assert list(client.run(threads).values()) == [
             min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False))
         ]
