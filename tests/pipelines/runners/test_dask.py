@@ -8,7 +8,6 @@ import threading
 
 import psutil
 import pytest
-from tests.transforms.test_crash_guard import POISON
 
 from tests.support import (
     EXAMPLES,
@@ -23,6 +22,7 @@ from tests.support import (
     wait_until,
     write_clips,
 )
+from tests.transforms.test_crash_guard import POISON
 
 pytestmark = pytest.mark.xdist_group("dask")
 
