@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_COMMAND_OPTIONS = ("config", "verbose", "second_opinion", "manifest", "output")
+_COMMAND_OPTIONS = ("config", "verbose", "manifest", "output")
 _MANIFEST_OPTIONS = ("encoding", "source_column", "start_column", "end_column", "duration_column")
 
 

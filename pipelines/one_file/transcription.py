@@ -6,19 +6,22 @@ import io
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakKeyDictionary
 
 from tqdm import tqdm
 
 from formats.audio.waveform import Waveform
+from formats.digests import file_sha256
 from formats.errors import RecordingError, UsageError, suggestion
 from formats.manifest.rows import ManifestReader, Row, open_manifest
 from formats.manifest.sources import is_cloud, path_source
 from formats.manifest.time_columns import TimeChoice
-from formats.performance import Performance
+from formats.performance import Notes, Performance
 from formats.table.cells import clock
 from model.checkpoints.catalogue import LocatedModel, locate
-from model.core.spec import Adjustments, DecodingSettings
+from model.core.spec import Adjustments, DecodingSettings, Device
+from model.quality.non_piano import without_stretches
 from pipelines.cli.command_line import checked_settings, merged_values
 from pipelines.cli.settings import TranscribeSettings
 from transforms.fetch.fetcher import Fetcher
@@ -39,8 +42,14 @@ MODEL_OPTIONS = (
     *DecodingSettings.model_fields,
 )
 """The settings of `transcribe` that choose and configure the model."""
-RECORDING_OPTIONS = ("drop_non_piano", *(name for name in FetchOptions.model_fields if name != "audio_dir"))
+RECORDING_OPTIONS = (
+    "drop_non_piano",
+    "second_opinion",
+    *(name for name in FetchOptions.model_fields if name != "audio_dir"),
+)
 """The settings of `transcribe` that apply to one recording whatever the model."""
+
+_loaded_from: "WeakKeyDictionary[Transcriber, LocatedModel]" = WeakKeyDictionary()
 
 
 def file_settings(options: Mapping[str, Any], allowed: tuple[str, ...], prefix: str = "") -> TranscribeSettings:
@@ -71,6 +80,7 @@ def load_transcriber(settings: TranscribeSettings, cloud_flags: CloudFlags = ())
     transcriber = load_located(
         located, request.device, request.precision, request.batch_size, request.decoding, request.adjustments
     )
+    _loaded_from[transcriber] = located
     logger.info("Running %s on %s.", located.name, describe(transcriber.device))
     return transcriber
 
@@ -133,11 +143,27 @@ def transcribe_task(
         performance = transcribe_waveform(
             waveform, transcriber, options.time_limit_s - prepared.spent_s, shows_progress
         )
-    if settings.drop_non_piano:
-        from model.quality.non_piano import without_stretches
-
-        performance = without_stretches(performance, prepared.outcome.measures["non_piano"])
+        if prepared.solo:
+            notes = _compact_notes(performance, waveform, transcriber, settings)
+            stretches: Any = prepared.solo.measures(notes)["non_piano"]
+            performance = without_stretches(performance, stretches)
     return performance, f"{task.source}: {verdict.detail}" if verdict.reason else ""
+
+
+def _compact_notes(
+    performance: Performance, waveform: Waveform, transcriber: "Transcriber", settings: TranscribeSettings
+) -> Notes | None:
+    """Return the notes that a corpus run gives the solo-piano classifier: the model's own or the second opinion's."""
+    from model.loading import load_located
+
+    located, compact = _loaded_from.get(transcriber), locate("compact")
+    if located == compact:
+        return performance.as_transcribed().notes
+    is_copy_of_compact = located and file_sha256(located.path) == file_sha256(compact.path)
+    if is_copy_of_compact or not settings.second_opinion or not transcriber.gives_notes:
+        return None
+    second = load_located(compact, cast(Device, transcriber.device.type), "float32", None, {})
+    return second.transcribe(waveform.at_rate(second.sample_rate)).notes
 
 
 def transcribe_waveform(
