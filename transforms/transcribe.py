@@ -31,7 +31,10 @@ _PARTIAL_BATCH_AFTER_S = 0.05
 class TranscriptionStream:
     """Tasks go in one at a time; outcomes come out as they complete, in any order."""
 
-    def __init__(self, prepare: Preparer, batcher: Batcher, finished: FinishedWork | None = None) -> None:
+    def __init__(
+        self, prepare: Preparer, batcher: Batcher, finished: FinishedWork | None = None, model_name: str = ""
+    ) -> None:
+        self._model_name = model_name
         self._prepare, self._batcher, self._finished = prepare, batcher, finished
         self._ahead, self._time_limit_s = prepare.options.fetch_threads, prepare.options.time_limit_s
         self._threads = ThreadPoolExecutor(self._ahead, "fetch")
@@ -76,7 +79,7 @@ class TranscriptionStream:
 
     def _outcomes(self, jobs: Iterable[Job]) -> Iterator[Outcome]:
         for job in jobs:
-            outcome = transcribed(self._in_model.pop(job), job)
+            outcome = transcribed(self._in_model.pop(job), job, self._model_name)
             job.waveform.close()
             yield outcome
 
@@ -99,7 +102,7 @@ class _Transcribe(beam.DoFn):
             batcher = SecondOpinionBatcher(batcher, second.batcher())
         batcher.on_batch = _count_batch
         prepare = Preparer(self._fetcher, self.options, self._transcriber.sample_rate, self.measures_audio)
-        self._stream = TranscriptionStream(prepare, batcher, self.finished)
+        self._stream = TranscriptionStream(prepare, batcher, self.finished, self.model.name)
 
     def process(self, task: Task) -> Iterator[Outcome]:
         yield from self._stream.push(task)

@@ -101,7 +101,9 @@ def time_stages(transcriber: Transcriber, audio: str | os.PathLike[str] | None =
         network_s += second_s
 
     def write() -> None:
-        for performance in assess(transcribed(prepared, job), drop_non_piano=False).performances:
+        for performance in assess(
+            transcribed(prepared, job, "" if job.second_opinion else "compact"), drop_non_piano=False
+        ).performances:
             recording_files("test", performance)
 
     write()
