@@ -160,7 +160,7 @@ class SoloClips:
 
 def random_passage(scores: Sequence[Performance], transpose: int, rng: np.random.Generator) -> Notes:
     """Return up to 10 s of notes from one of `scores`, at a random tempo. `transpose` is in semitones."""
-    score = scores[rng.integers(len(scores))].retimed(2 ** rng.uniform(-0.3, 1.3))
+    score = scores[int(rng.integers(len(scores)))].retimed(2 ** rng.uniform(-0.3, 1.3))
     score = score.retimed(shift=0.05 - rng.choice(score.notes.onset[: -len(score.notes) // 8]))
     notes = (score.extended_by_pedal() if rng.random() < 0.5 else score).transposed(transpose).notes
     notes = notes[(notes.onset >= 0) & (notes.onset < _TAKE_S - 2.5)]

@@ -75,7 +75,7 @@ class TasksByRow(Mapping[int, Task]):
         return map(int, self._rows)
 
     def __contains__(self, row: object) -> bool:
-        return isinstance(row, int | np.integer) and 0 <= row < len(self._numbers) and bool(self._numbers[row] >= 0)
+        return isinstance(row, int | np.integer) and bool(0 <= row < len(self._numbers) and self._numbers[row] >= 0)
 
     def __getitem__(self, row: int) -> Task:
         if row not in self:
