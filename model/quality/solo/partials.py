@@ -17,7 +17,8 @@ SHORT_FFT, SHORT_HOP = 1024, 400
 LONG_FFT, LONG_HOP = 4096, 4400
 PEAKS_PER_FRAME = 16
 
-_LONG_WINDOW = torch.hann_window(LONG_FFT)
+# From NumPy: torch would start its OpenMP threads on import, and a process forked after that hangs.
+_LONG_WINDOW = torch.from_numpy(np.hanning(LONG_FFT + 1)[:-1].astype(np.float32))
 _BIN_HZ = SAMPLE_RATE / LONG_FFT
 # 62 Hz to 6.06 kHz, in bands of 125 Hz, each with its own noise floor.
 _FIRST_BIN, _BANDS, _BAND_BINS = 16, 48, 32

@@ -71,9 +71,8 @@ def built(tmp_path):
 def test_a_kill_at_any_step_loses_nothing(built, tmp_path):
     manifest, unbroken = built
     wanted = contents(unbroken)
-    subprocess.run(
-        [sys.executable, "-c", KILLER, manifest, tmp_path, str(len(wanted))], cwd=ROOT, check=True, capture_output=True
-    )
+    command = [sys.executable, "-c", KILLER, manifest, tmp_path, str(len(wanted))]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True, timeout=400)
     for point in range(len(wanted)):
         output = tmp_path / str(point)
         before = record_times(output)
