@@ -95,6 +95,9 @@ class Lister:
             channel_id = _channel_id(info) or page.channel_id
             if page.channel_id not in (None, channel_id):
                 return  # A channel that this one recommends.
+            if info.get("entries") is None and (playlist := _playlist_url(page.url)):
+                # yt-dlp falls back to the video alone if its page does not show the playlist.
+                linked.append(_List(playlist, YOUTUBE, depth=page.depth + 1))
             for place, entry in enumerate(_entries(info, is_nested=False)):
                 stopwatch.check()
                 if not _is_list(entry):
@@ -129,6 +132,12 @@ def _is_on_youtube(url: str) -> bool:
     with contextlib.suppress(ValueError):
         return f".{urllib.parse.urlsplit(url).hostname}".endswith((".youtube.com", ".youtu.be"))
     return False
+
+
+def _playlist_url(url: str) -> str | None:
+    """The address of the playlist that a YouTube link names, if it names one."""
+    ids = urllib.parse.parse_qs(urllib.parse.urlsplit(url).query).get("list") if _is_on_youtube(url) else None
+    return f"{YOUTUBE}playlist?list={urllib.parse.quote(ids[0])}" if ids else None
 
 
 def _resolve(downloader: Any, page: _List) -> Entry:

@@ -128,6 +128,14 @@ def channel_tab(name, items, channel_id=CHANNEL_ID):
     }
 
 
+def with_tabs(page, *paths):
+    """Add links to a channel's other tabs."""
+    for path in paths:
+        tab = {"title": path.rpartition("/")[2], "endpoint": {"commandMetadata": {"webCommandMetadata": {"url": path}}}}
+        page["contents"]["twoColumnBrowseResultsRenderer"]["tabs"].append({"tabRenderer": tab})
+    return page
+
+
 def shelf(path, *items):
     endpoint = {"commandMetadata": {"webCommandMetadata": {"url": path}}}
     content = {"gridRenderer": {"items": list(items)}}

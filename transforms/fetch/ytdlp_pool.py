@@ -14,6 +14,8 @@ _LISTING_PARAMETERS = {
     "extractor_args": {"youtube": {"raise_incomplete_data": ["true"]}},
     # Saves a second request for each playlist, which would add its private and deleted videos.
     "compat_opts": {"no-youtube-unavailable-videos"},
+    # Makes a channel's other tabs links. By default they are opened first, and one that fails loses them all.
+    "playlist_items": "0",
 }
 
 ProgressHook = Callable[[dict[str, Any]], None]
