@@ -15,7 +15,7 @@ from formats.manifest.sources import is_cloud, is_local, is_web, is_youtube
 from formats.redaction import redacted
 from model.core.spec import Device
 from pipelines.runners.base import JobFailed, Runner, Work
-from pipelines.runners.dataflow_job import DataflowJob, api_errors, job_name
+from pipelines.runners.dataflow_job import FEW_ATTEMPTS, DataflowJob, api_errors, job_name, noted_job_names
 from pipelines.runners.dataflow_staging import (
     GRAPH_FILE,
     clear_old_graphs,
@@ -96,7 +96,12 @@ class DataflowRunner(Runner):
             )
 
     def check_tasks(self, tasks: Sequence[Task]) -> None:
-        """Refuse files that workers cannot read and secrets in the output, and warn about YouTube."""
+        """Refuse files that workers cannot read and secrets in the output, and warn about YouTube.
+
+        With no tasks, no job is followed, so this deletes the staged files of those that have ended unobserved.
+        """
+        if not tasks and self.runs_the_job:
+            self._clean_up_ended_jobs()
         local = filter(is_local, _locations(tasks))
         if example := next(local, None):
             count = 1 + sum(1 for _ in local)
@@ -162,6 +167,27 @@ class DataflowRunner(Runner):
                 self._clean_up(job, kept)
                 raise
             self._clean_up(job, kept)
+
+    def _clean_up_ended_jobs(self) -> None:
+        from apache_beam.options.pipeline_options import PipelineOptions
+
+        output = self.folder(self.settings.output)
+        for name in noted_job_names(output):
+            job = DataflowJob(name, output, PipelineOptions(self.beam_flags))
+            if not (kept := job.remembered()) or kept.get("has_ended"):
+                continue
+            try:
+                has_ended = job.has_ended(kept, FEW_ATTEMPTS)
+            except UsageError:
+                has_ended = None
+            if has_ended:
+                self._clean_up(job, kept)
+            elif has_ended is None and (staged := self._staged_files(kept)):
+                logger.warning(
+                    "Dataflow does not say whether the job %s has ended. Its staged files, such as %s, may hold "
+                    "secrets, so delete them once it has.",
+                    *(name, staged[-1]),
+                )
 
     def _staged_files(self, kept: dict[str, Any]) -> list[str]:
         staging = self.beam_value("temp_location") or old_staging(self.settings.output)

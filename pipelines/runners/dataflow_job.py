@@ -24,7 +24,9 @@ _REQUEST_TIMEOUT_S = 60
 # The wait between attempts doubles from POLL_S up to this many times it. 24 attempts take 20 minutes.
 _LONGEST_WAIT_IN_POLLS = 12
 _ATTEMPTS = 24
-_FEW_ATTEMPTS = 5
+FEW_ATTEMPTS = 5
+"""For a request that is not worth a long wait. These take about a minute."""
+_NOTES_FOLDER = "jobs"
 
 _RESULT = TypeVar("_RESULT")
 
@@ -33,6 +35,11 @@ def job_name(output: str, scope: Sequence[object]) -> str:
     """Return the same name for equal commands. The service refuses a second active job of one name."""
     words = "-".join(re.findall(r"[a-z0-9]+", output.lower().rpartition("/")[2]))[:24].strip("-")
     return "-".join(filter(None, ["piano-corpus", words, text_digest(json.dumps([output, *scope]))[:10]]))
+
+
+def noted_job_names(output: Folder) -> list[str]:
+    """Return the names of the jobs that have a note in `output`."""
+    return [path.rpartition("/")[2].removesuffix(".json") for path in output.listing(_NOTES_FOLDER)]
 
 
 def api_errors() -> tuple[type[Exception], ...]:
@@ -54,7 +61,7 @@ class DataflowJob:
 
     @property
     def _file(self) -> str:
-        return f"jobs/{self.name}.json"
+        return f"{_NOTES_FOLDER}/{self.name}.json"
 
     @property
     def place(self) -> dict[str, str]:
@@ -79,7 +86,7 @@ class DataflowJob:
                 return kept
         return None
 
-    def has_ended(self, kept: dict[str, Any]) -> bool | None:
+    def has_ended(self, kept: dict[str, Any], attempts: int = _ATTEMPTS) -> bool | None:
         """Return whether the job is in a terminal state, or None if the service does not know the job."""
         from google.api_core.exceptions import NotFound
 
@@ -89,7 +96,7 @@ class DataflowJob:
             return None
         try:
             # The service forgets a job a month after its end, but also answers 404 at times for one that runs.
-            return self._state(self._client(kept), kept, not_found_attempts=_FEW_ATTEMPTS) in _ENDED
+            return self._state(self._client(kept), kept, attempts, FEW_ATTEMPTS) in _ENDED
         except NotFound:
             return None
         except api_errors() as error:
@@ -110,7 +117,7 @@ class DataflowJob:
             return next((str(job.id) for job in jobs if job.name == self.name), None)
 
         with contextlib.suppress(*api_errors()):
-            return _with_retries(search, _FEW_ATTEMPTS)
+            return _with_retries(search, FEW_ATTEMPTS)
         return None
 
     def follow(self, kept: dict[str, Any]) -> None:
@@ -134,7 +141,7 @@ class DataflowJob:
                 raise _contact_lost(kept, error) from error
             # Messages that cannot be read now are read at the next poll, if there is one.
             with contextlib.suppress(*api_errors()):
-                _with_retries(messages.show_new, _FEW_ATTEMPTS if state in _ENDED else 1)
+                _with_retries(messages.show_new, FEW_ATTEMPTS if state in _ENDED else 1)
             if state in _ENDED:
                 break
             _wait(POLL_S)
@@ -153,10 +160,12 @@ class DataflowJob:
         place = {name: kept[name] for name in ("project", "region")}
         return DataflowApplicationClient(PipelineOptions([], **given | place))
 
-    def _state(self, client: Any, kept: dict[str, Any], not_found_attempts: int = _ATTEMPTS) -> str:
+    def _state(
+        self, client: Any, kept: dict[str, Any], attempts: int = _ATTEMPTS, not_found_attempts: int = _ATTEMPTS
+    ) -> str:
         # Beam's own methods do not retry a 429, and cannot be interrupted while they wait.
         ask = functools.partial(client._jobs_client.get_job, _request(kept), timeout=_REQUEST_TIMEOUT_S)
-        job = _with_retries(ask, _ATTEMPTS, not_found_attempts)
+        job = _with_retries(ask, attempts, not_found_attempts)
         # A state that is newer than the client library arrives as a bare number.
         return str(getattr(job.current_state, "name", "UNKNOWN")).removeprefix("JOB_STATE_")
 
@@ -188,7 +197,9 @@ def _request(kept: dict[str, Any]) -> dict[str, Any]:
 
 def _with_retries(ask: Callable[[], _RESULT], attempts: int, not_found_attempts: int = _ATTEMPTS) -> _RESULT:
     """Call `ask` until it succeeds, with exponential back-off. Refused credentials get only a few attempts."""
-    limits = {401: _FEW_ATTEMPTS, 403: _FEW_ATTEMPTS, 404: not_found_attempts}
+    from google.auth.exceptions import RefreshError
+
+    limits = {401: FEW_ATTEMPTS, 403: FEW_ATTEMPTS, 404: not_found_attempts}
     failures = 0
     by_status = Counter[int]()
     while True:
@@ -196,11 +207,12 @@ def _with_retries(ask: Callable[[], _RESULT], attempts: int, not_found_attempts:
             return ask()
         except api_errors() as error:
             failures += 1
-            status = getattr(error, "code", 0)
+            # An expired login fails when its token is refreshed, before any request is sent.
+            status = 401 if isinstance(error, RefreshError) and not error.retryable else getattr(error, "code", 0)
             by_status[status] += 1
             if failures >= attempts or by_status[status] >= limits.get(status, attempts):
                 raise
-            if failures == _FEW_ATTEMPTS:
+            if failures == FEW_ATTEMPTS:
                 logger.warning("Dataflow does not answer (%s). Still trying.", _cause(error))
         _wait(POLL_S * min(2 ** (failures - 1), _LONGEST_WAIT_IN_POLLS))
 

@@ -5,6 +5,7 @@ import json
 import threading
 from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
 from urllib.parse import urlsplit
 
 import pyarrow as pa
@@ -69,7 +70,7 @@ def service(tmp_path, new_prefix, monkeypatch):
     inputs.copy_in("a.mp3", EXAMPLES / "audio/petzold_minuet.mp3")
     with ThreadingHTTPServer(("127.0.0.1", 0), Service) as server:
         vars(server).update(jobs=[], messages=[], state="RUNNING", refusal="", output=Folder(new_prefix("gs")))
-        vars(server).update(faults=defaultdict(list), loses_answers=0)
+        vars(server).update(faults=defaultdict(list), loses_answers=0, inputs=inputs)
         server.staged = lambda: {path for path in tmp_path.rglob("*") if path.is_file()}
         server.places = [f"--{name}_location={tmp_path}" for name in ("temp", "staging")]
         flags = [
@@ -158,6 +159,30 @@ def test_files_outlive_lost_contact_and_a_job_that_seems_forgotten(service, caps
     finish(service)
     service.run()
     assert len(service.jobs) == 1 and not service.staged()
+
+
+def test_a_job_that_finished_everything_unobserved_loses_its_staged_files(service, capsys):
+    service.on_poll = activity.stopping.set
+    assert service.run() == 130
+    # In place of the job's workers.
+    assert run_transcribe(service.inputs.root, service.output.root) == 0
+    assert service.run() == 0 and service.staged(), "it still runs"
+
+    service.state, service.faults["state"] = "DONE", [503] * 5
+    assert service.run() == 0 and service.staged()
+    assert "does not say whether the job" in capsys.readouterr().err
+    assert service.run() == 0
+    assert len(service.jobs) == 1 and not service.staged()
+
+
+def test_an_expired_login_is_not_waited_for(service, monkeypatch, capsys):
+    from google.auth.exceptions import RefreshError
+    from google.cloud.dataflow_v1beta3 import JobsV1Beta3Client
+
+    get_job = mock.Mock(side_effect=RefreshError("Reauthentication is needed"))
+    monkeypatch.setattr(JobsV1Beta3Client, "get_job", get_job)
+    assert (service.run(), get_job.call_count) == (2, 5)
+    assert "Reauthentication is needed" in capsys.readouterr().err and service.staged()
 
 
 @pytest.mark.parametrize("is_listed", [True, False])
