@@ -1,7 +1,6 @@
 """The compact network on compiled CPU kernels. Tests compare its outputs with the plain network's."""
 
 import copy
-import logging
 
 import torch
 from torch import Tensor
@@ -9,27 +8,44 @@ from torch import Tensor
 from formats.performance import KEY_COUNT
 from model.compact.grid_layers import GridConv
 from model.compact.network import CompactNetwork, FirstPass, HarmonicBlock
+from model.core.features import SemitoneSpectra
 from model.kernels.compiler import vector_lanes
 from model.kernels.convolution import PANEL, Convolution
 from model.kernels.lstm import BidirectionalLSTM
 from model.kernels.time_convolution import ResidualTimeConvolution
 
-logger = logging.getLogger(__name__)
+# Enough for whole and partial tiles in every kernel.
+_CHECKED_FRAMES = 13
+# As a share of the largest output. Rounding stays far below it.
+_ALLOWED_ERROR = 1e-3
 
 
-def with_cpu_kernels(network: CompactNetwork) -> CompactNetwork:
-    """Return a copy of `network` for float32 inference, or `network` itself where the kernels cannot run."""
+def compile_network(network: CompactNetwork) -> CompactNetwork:
+    """Return a copy of `network` for float32 inference, or `network` itself if no kernels suit its width or the CPU.
+
+    Raises an error if the kernels cannot be compiled, or if their outputs are not torch's.
+    """
     if not vector_lanes() or len(network.stem.bias) % PANEL:
         return network
     fast = copy.deepcopy(network).cpu()
-    try:
-        fast.compiled_first_pass = _CompiledFirstPass(fast)
-        if fast.second_pass:
-            fast.revise_pedal.add_module("history", BidirectionalLSTM(fast.revise_pedal.history))
-    except (OSError, RuntimeError) as error:
-        logger.warning("The CPU kernels cannot be compiled (%s), so the compact model runs more slowly.", error)
-        return network
+    first_pass = _CompiledFirstPass(fast)
+    _check_against_torch(first_pass, fast)
+    fast.compiled_first_pass = first_pass
+    if fast.second_pass:
+        fast.revise_pedal.add_module("history", BidirectionalLSTM(fast.revise_pedal.history))
     return fast
+
+
+@torch.inference_mode()
+def _check_against_torch(compiled: "_CompiledFirstPass", network: CompactNetwork) -> None:
+    """The machine code depends on the CPU and on llvmlite's version, and tests cover few of those."""
+    shape = 1, _CHECKED_FRAMES, SemitoneSpectra.ROWS, SemitoneSpectra.CHANNELS
+    spectra = torch.rand(shape, generator=torch.Generator().manual_seed(0)).permute(0, 3, 1, 2)
+    with torch.autocast("cpu", enabled=False):
+        for found, wanted in zip(compiled(spectra), network.first_pass(spectra), strict=True):
+            allowed = _ALLOWED_ERROR * float(wanted.nan_to_num().abs().max())
+            if not torch.allclose(found, wanted, rtol=0, atol=allowed, equal_nan=True):
+                raise ArithmeticError("their outputs differ from torch's")
 
 
 class _CompiledFirstPass:

@@ -1,16 +1,30 @@
 """Run the compact network in the form that suits the device."""
 
+import logging
 from collections.abc import Sequence
 
 import torch
 
-from model.compact.fast import with_cpu_kernels
 from model.compact.network import CompactNetwork
 from model.compact.padding import with_masked_lstms
 from model.inference.runner import Activations, NetworkRunner
 from model.inference.segments import Segment
 
+logger = logging.getLogger(__name__)
+
 _SEGMENT_BYTES = 100 << 20
+
+
+def with_cpu_kernels(network: CompactNetwork) -> CompactNetwork:
+    """Return a copy of `network` for float32 inference, or `network` itself where the kernels cannot run."""
+    try:
+        # Imported here, so that a broken llvmlite costs only speed.
+        from model.compact.fast import compile_network
+
+        return compile_network(network)
+    except Exception as error:
+        logger.warning("The CPU kernels cannot be used (%r), so the compact model runs more slowly.", error)
+        return network
 
 
 class CompactRunner(NetworkRunner):

@@ -25,6 +25,22 @@ def triangular_filters(centres_hz: Array, widths_hz: Array, fft_size: int) -> Te
     return torch.from_numpy(np.maximum(0, 1 - distance / np.maximum(widths_hz, SAMPLE_RATE / fft_size))).float()
 
 
+def mel_filters(rate: int, fft_size: int, count: int, lowest_hz: float, highest_hz: float) -> Tensor:
+    """Return a [bins, count] matrix of unit-area triangles on Slaney's mel scale, for audio at `rate` Hz.
+
+    They equal librosa's, whose import fails where Numba is broken or has no writable cache folder.
+    """
+    # The scale is linear up to 15 mels at 1 kHz, and logarithmic from there.
+    log_step, ends_khz = np.log(6.4) / 27, np.array([lowest_hz, highest_hz]) / 1000
+    lowest, highest = 15 * np.minimum(ends_khz, 1) + np.log(np.maximum(ends_khz, 1)) / log_step
+    mels = np.linspace(lowest, highest, count + 2)
+    corners_hz = 1000 * np.where(mels < 15, mels / 15, np.exp(log_step * (mels - 15)))
+    left, centre, right = corners_hz[:-2], corners_hz[1:-1], corners_hz[2:]
+    hertz = np.fft.rfftfreq(fft_size, 1 / rate)[:, None]
+    triangles = np.maximum(0, np.minimum((hertz - left) / (centre - left), (right - hertz) / (right - centre)))
+    return torch.from_numpy(triangles * 2 / (right - left)).float()
+
+
 class FilterBank(nn.Module):
     """Multiplies by a [bins, filters] matrix a band at a time, since each filter is zero nearly everywhere."""
 
@@ -55,11 +71,9 @@ class LogMel(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        from librosa.filters import mel
-
-        filters = mel(sr=SAMPLE_RATE, n_fft=self.WINDOW, n_mels=self.BINS, fmin=30, fmax=SAMPLE_RATE / 2)
+        filters = mel_filters(SAMPLE_RATE, self.WINDOW, self.BINS, 30, SAMPLE_RATE / 2)
         self.register_buffer("window", torch.hann_window(self.WINDOW), persistent=False)
-        self.register_buffer("filters", torch.from_numpy(filters.T.copy()), persistent=False)
+        self.register_buffer("filters", filters, persistent=False)
 
     def forward(self, waveform: Tensor, pad_mode: str | None = "reflect") -> Tensor:
         """Map [batch, samples] at 16 kHz to [batch, frames, 229] in decibels."""

@@ -1,12 +1,17 @@
 """One branch of the paper's network, from log-mel frames to the input of its GRU, with the norms folded in."""
 
+import functools
+import logging
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_weights, fuse_linear_bn_weights
 
-from model.paper import winograd
 from model.paper.network import Branch, ConvBlock
+
+logger = logging.getLogger(__name__)
 
 REACH = 8
 """Frames either side that the eight convolutions see."""
@@ -21,17 +26,30 @@ def _folded(layer: nn.Conv2d | nn.Linear, norm: nn.BatchNorm1d | nn.BatchNorm2d)
     return weight.detach(), bias.detach()
 
 
+@functools.cache
+def _winograd_block() -> Callable[[_Layer, _Layer], Callable[[Tensor], Tensor]] | None:
+    """The class of compiled blocks, or None if Numba cannot load, compile or read its cache."""
+    try:
+        from model.paper.winograd import WinogradBlock
+
+        layer = torch.zeros(2, 2, 3, 3), torch.zeros(2)
+        WinogradBlock(layer, layer)(torch.zeros(4, 4, 2))
+    except Exception as error:
+        logger.warning("Numba cannot be used (%r), so the paper's model runs more slowly.", error)
+        return None
+    return WinogradBlock
+
+
 class FoldedConvolutions:
     """A branch's convolutions and embedding for inference, with each batch norm folded into its layer."""
 
     def __init__(self, branch: Branch, dtype: torch.dtype) -> None:
         weight, bias = _folded(branch.embed, branch.embed_norm)
         # Winograd loses too much in half precision, and on a GPU cuDNN chooses its own algorithm.
-        kind = _WinogradBlock if weight.device.type == "cpu" and dtype == torch.float32 else _DirectBlock
+        winograd = _winograd_block() if weight.device.type == "cpu" and dtype == torch.float32 else None
         blocks = [block for block in branch.blocks if isinstance(block, ConvBlock)]
-        self._blocks = [
-            kind(_folded(block.conv1, block.norm1), _folded(block.conv2, block.norm2), dtype) for block in blocks
-        ]
+        layers = [(_folded(block.conv1, block.norm1), _folded(block.conv2, block.norm2)) for block in blocks]
+        self._blocks = [winograd(*pair) if winograd else _DirectBlock(*pair, dtype) for pair in layers]
         # The blocks give bins, then channels; the plain network flattens the other way round.
         self._embed = weight.unflatten(1, (blocks[-1].conv2.out_channels, -1)).mT.flatten(1).to(dtype), bias.to(dtype)
 
@@ -62,19 +80,3 @@ class _DirectBlock:
                 image.mul_(is_frame[:, None])
             image = functional.conv2d(image, weight, bias, padding=1).relu_()
         return functional.avg_pool2d(image, (1, 2))[0].permute(1, 2, 0)
-
-
-class _WinogradBlock:
-    def __init__(self, first: _Layer, second: _Layer, dtype: torch.dtype) -> None:
-        # With one input channel, a plain product over the nine neighbours is cheaper.
-        self._is_input = first[0].shape[1] == 1
-        self._first = first[0].flatten(1) if self._is_input else winograd.transform_kernel(first[0]), first[1]
-        self._second = winograd.transform_kernel(second[0]), second[1]
-
-    def __call__(self, image: Tensor) -> Tensor:
-        if self._is_input:
-            neighbours = functional.pad(image[..., 0], (1, 1, 1, 1)).unfold(0, 3, 1).unfold(1, 3, 1).flatten(2)
-            image = functional.linear(neighbours, *self._first).relu_()
-        else:
-            image = winograd.convolve_relu(image, *self._first, halves_width=False)
-        return winograd.convolve_relu(image, *self._second, halves_width=True)

@@ -3,10 +3,14 @@
 The transforms are compiled loops: as torch operations they cost as much as the method saves.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numba
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from formats.performance import Array
 
@@ -20,7 +24,34 @@ _KERNEL_TRANSFORM = (
 )
 _TWO, _FOUR, _EIGHT, _ZERO = np.array([2, 4, 8, 0], np.float32)
 
-_compiled = numba.njit(nogil=True, cache=True, fastmath={"contract", "nsz"})
+
+def _compiled(function: Callable[..., None]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Neither the installation nor the user's cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+class WinogradBlock:
+    """Two convolutions with ReLUs, then the mean of neighbouring bins, in float32 on the CPU."""
+
+    def __init__(self, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> None:
+        """Each layer is its (kernel, bias)."""
+        # With one input channel, a plain product over the nine neighbours is cheaper.
+        self._is_input = first[0].shape[1] == 1
+        self._first = first[0].flatten(1) if self._is_input else transform_kernel(first[0]), first[1]
+        self._second = transform_kernel(second[0]), second[1]
+
+    def __call__(self, image: Tensor) -> Tensor:
+        """Map [frames, bins, inputs] to [frames, bins / 2, outputs]."""
+        if self._is_input:
+            neighbours = functional.pad(image[..., 0], (1, 1, 1, 1)).unfold(0, 3, 1).unfold(1, 3, 1).flatten(2)
+            image = functional.linear(neighbours, *self._first).relu_()
+        else:
+            image = convolve_relu(image, *self._first, halves_width=False)
+        return convolve_relu(image, *self._second, halves_width=True)
 
 
 def transform_kernel(kernel: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
 """The compact network's faster forms, against the plain one."""
 
+import sys
+
 import pytest
 import torch
 
 from model.checkpoints.catalogue import locate
 from model.checkpoints.weights import load_weights
-from model.compact.fast import with_cpu_kernels
 from model.compact.network import CompactNetwork
 from model.compact.padding import with_masked_lstms
+from model.compact.runner import with_cpu_kernels
 from model.kernels.compiler import vector_lanes
 from tests.support import piano
 
@@ -28,7 +30,7 @@ def clip(seconds, start=1):
 @torch.inference_mode()
 def test_the_kernels_give_the_plain_networks_outputs(shipped, seconds):
     audio = torch.stack([clip(seconds), clip(seconds, 4)])
-    for network in (shipped, CompactNetwork(width=16).eval()):
+    for network in (shipped, CompactNetwork(width=16).eval(), CompactNetwork(width=64, second_pass=True).eval()):
         fast = with_cpu_kernels(network)
         assert fast.compiled_first_pass and not network.compiled_first_pass
         torch.testing.assert_close(fast(audio), network(audio), atol=2e-4, rtol=0)
@@ -46,6 +48,21 @@ def test_the_plain_network_runs_where_the_kernels_cannot(shipped, monkeypatch, c
     assert not with_cpu_kernels(CompactNetwork(width=20)).compiled_first_pass
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "DEFAULT")
     assert with_cpu_kernels(shipped) is shipped
+
+
+def test_the_plain_network_runs_without_llvmlite(shipped, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "llvmlite", None)
+    for name in ("model.compact.fast", "model.kernels.compiler"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    assert with_cpu_kernels(shipped) is shipped
+    assert "llvmlite" in caplog.text
+
+
+@needs_kernels
+def test_kernels_that_compute_wrongly_are_not_used(shipped, monkeypatch, caplog):
+    monkeypatch.setattr("model.kernels.time_convolution._WEIGHT_DENOMINATOR", 25)
+    assert with_cpu_kernels(shipped) is shipped
+    assert "outputs differ" in caplog.text
 
 
 @torch.inference_mode()

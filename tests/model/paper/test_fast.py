@@ -1,4 +1,6 @@
+import sys
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,11 +10,11 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from formats.audio.waveform import Waveform
-from model.core.features import LogMel
+from model.core.features import LogMel, mel_filters
 from model.core.spec import GEOMETRIES
 from model.inference.runner import NetworkRunner
 from model.inference.segments import split
-from model.paper import winograd
+from model.paper import folded_convolutions, winograd
 from model.paper.fast import _EDGE, FastPaperRunner, _own_frames
 from model.paper.network import PaperNetwork, Recurrent
 from tests.support import piano
@@ -72,6 +74,36 @@ def test_the_fast_path_equals_the_plain_network(device, dtype, tolerance):
     assert fast.keys() == plain.keys()
     for name in plain:
         np.testing.assert_allclose(fast[name], plain[name], atol=tolerance)
+
+
+def test_without_numba_the_outputs_are_the_same(monkeypatch, caplog):
+    network = PaperNetwork(["note"], ["frame"], []).eval()
+    image = torch.randn(20, LogMel.BINS)
+    branch = network["note"].branches["frame"]
+    wanted = folded_convolutions.FoldedConvolutions(branch, torch.float32)(image)
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.delitem(sys.modules, "model.paper.winograd")
+    monkeypatch.setattr(folded_convolutions, "_winograd_block", folded_convolutions._winograd_block.__wrapped__)
+    found = folded_convolutions.FoldedConvolutions(branch, torch.float32)(image)
+    assert "Numba cannot be used" in caplog.text and wanted.any()
+    torch.testing.assert_close(found, wanted, atol=1e-5, rtol=0)
+
+
+def test_a_function_compiles_where_numba_has_no_cache_folder(monkeypatch):
+    def doubled(value):
+        return 2 * value
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", Mock(side_effect=PermissionError))
+    compiled = winograd._compiled(doubled)
+    assert compiled(2) == 4 and compiled.stats.cache_path is None
+
+
+@pytest.mark.parametrize("settings", [(16_000, 2048, 229, 30, 8000), (44_100, 1024, 128, 0, 22_050)])
+def test_the_mel_filters_are_librosas(settings):
+    from librosa.filters import mel
+
+    wanted = mel(**dict(zip(("sr", "n_fft", "n_mels", "fmin", "fmax"), settings, strict=True)))
+    np.testing.assert_allclose(mel_filters(*settings).T, wanted, rtol=2e-7, atol=1e-12)
 
 
 def test_the_half_precision_path_is_close_to_the_plain_network():
