@@ -138,7 +138,7 @@ def _begin(source: ExportSource, target: Folder, settings: ExportSettings) -> tu
         )
     target.write(_MARKER, marker)
     if not has_metadata:
-        write_metadata(source.folder, target, subset, shards if settings.shard_mb else ())
+        write_metadata(source, target, subset, shards if settings.shard_mb else ())
     return subset, shards
 
 

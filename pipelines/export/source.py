@@ -12,6 +12,7 @@ from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.digests import sha256
 from formats.errors import UsageError
 from formats.performance import Performance
+from pipelines.corpus.provenance import provenance
 from transforms.storage.folder import Folder
 
 _READERS = 8
@@ -37,6 +38,13 @@ class ExportSource:
         adjustments = others if "offsets" in info.adjustments else others | {"offsets": self.offsets}
         return replace(info, offset_convention=self.offsets or "", adjustments=adjustments)
 
+    @cached_property
+    def changed_columns(self) -> dict[str, str | None]:
+        """The metadata that converting the offsets changes in every row."""
+        if self.info is self.corpus_info:
+            return {}
+        return {"key_release_weights": provenance(self.info, has_second_opinion=False).get("key_release_weights")}
+
     def recordings(self, ids: Sequence[str]) -> Iterator[tuple[Record, dict[str, bytes]]]:
         """Yield each recording's record and its files by path. Raises UsageError if one is damaged or withdrawn."""
         with ThreadPoolExecutor(_READERS) as pool:
@@ -58,6 +66,9 @@ class ExportSource:
         if self.info is self.corpus_info:
             return record, files
         played = read_recording(name, files.get) or Performance()
+        record.measures.pop("key_release_weights", None)
+        if digest := self.changed_columns["key_release_weights"]:
+            record.measures["key_release_weights"] = digest
         return replace(record, stamp=self.info.stamp), recording_files(name, self._converted(played))
 
     def _converted(self, played: Performance) -> Performance:

@@ -15,6 +15,7 @@ from formats.pages.dataset_card import card_columns
 from formats.performance import Array
 from pipelines.corpus.open_corpus import metadata_pieces
 from pipelines.export.shards import Shard, member_name
+from pipelines.export.source import ExportSource
 from transforms.storage.folder import Folder
 
 SPLITS_FOLDER = "splits/"
@@ -48,7 +49,7 @@ def choose_subset(corpus: Folder, condition: str, begun: Folder | None = None) -
     return Subset(pa.concat_tables(chosen) if chosen else pa.table({}), start, np.concatenate(numbers))
 
 
-def write_metadata(corpus: Folder, target: Folder, subset: Subset, shards: Sequence[Shard]) -> None:
+def write_metadata(source: ExportSource, target: Folder, subset: Subset, shards: Sequence[Shard]) -> None:
     """Write the subset's `metadata.parquet`. With `shards`, each `midi_path` names an archive and its member."""
     archives: dict[str, str] = {}
     for shard in shards:
@@ -58,11 +59,14 @@ def write_metadata(corpus: Folder, target: Folder, subset: Subset, shards: Seque
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(target.writing(METADATA))
         writer, start = None, 0
-        for batch in metadata_pieces(corpus):
+        for batch in metadata_pieces(source.folder):
             rows = batch.filter(is_chosen[start : start + len(batch)])
             start += len(batch)
             if not len(rows):
                 continue
+            for name, value in source.changed_columns.items():
+                if name in rows.column_names:
+                    rows = rows.set_column(rows.column_names.index(name), name, pa.array([value] * len(rows), "string"))
             if shards:
                 paths = [f"{archives[name]}/{member_name(name, 'mid')}" for name in rows["id"].to_pylist()]
                 rows = rows.set_column(rows.column_names.index("midi_path"), "midi_path", pa.array(paths))

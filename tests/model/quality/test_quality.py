@@ -144,5 +144,8 @@ def test_a_user_calibrates_their_own_settings(tmp_path, capsys):
     assert run_transcribe(tmp_path / "audio", tmp_path / "out", *own) == 0
     assert metadata(tmp_path / "out")["0"]["estimated_f1"] is None
     assert run_transcribe(tmp_path / "audio", tmp_path / "out", "--calibration", tmp_path / "mine.json") == 0
+    assert metadata(tmp_path / "out")["11"]["estimated_f1"] is None, "mostly noise, so not solo piano"
+    (tmp_path / "any.yaml").write_text("flags: {min_piano_solo_score: 0}")
+    assert run_transcribe(tmp_path / "audio", tmp_path / "out", "--config", tmp_path / "any.yaml") == 0
     rows = metadata(tmp_path / "out")
     assert rows["0"]["estimated_f1"] > rows["11"]["estimated_f1"] + 0.1

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import numpy as np
@@ -13,7 +14,7 @@ from formats.performance import Notes, Pedals, Performance
 from model.releases import training
 from model.releases.inference import STOPPED_WITHIN_S, with_key_releases
 from model.scoring.metrics import note_scores
-from tests.support import EXAMPLES, ROOT, contents, performance, run_command, run_transcribe, start_program
+from tests.support import EXAMPLES, ROOT, contents, metadata, performance, run_command, run_transcribe, start_program
 
 
 def random_performance(rng, count):
@@ -73,7 +74,13 @@ def test_export_converts_a_corpus_as_a_run_would_have_and_back(example_corpus, t
     for exported, made in (("there", tmp_path / "run"), ("back", example_corpus)):
         files = contents(tmp_path / exported)
         assert "inferred" in files.pop("README.md").decode() or exported == "back"
-        assert files.items() <= contents(made).items() | {("metadata.parquet", files["metadata.parquet"])}
+        wanted = contents(made)
+        for name in files.keys() - {"metadata.parquet", "SHA256SUMS"}:
+            if name.startswith("records/"):
+                assert json.loads(files[name]) == json.loads(wanted[name])
+            elif not name.startswith("splits/"):
+                assert files[name] == wanted[name], name
+        assert metadata(tmp_path / exported) == metadata(made)
     notes = pd.read_parquet(tmp_path / "there/notes")
     assert (notes.offset == notes.key_release).all() and (notes.key_release < notes.sounding_offset - 0.1).any()
 

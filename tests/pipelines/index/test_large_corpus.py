@@ -45,7 +45,8 @@ def test_a_resume_reads_only_what_is_new(large, tmp_path, monkeypatch):
     )
     write_clone_manifest(manifest, COUNT, write_audio(tmp_path / "new.wav", piano(1)))
     assert run_transcribe(manifest, corpus) == 0
-    assert {name for name in read if name.startswith(("records/", "midi/"))} == {"records/new.json", "midi/new.mid"}
+    results = {name for name in read if name.startswith(("records/", "midi/"))}
+    assert results == {"records/new.started", "records/new.json", "midi/new.mid"}
     assert len(metadata(corpus)) == COUNT + 1
 
 
