@@ -19,10 +19,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 import model
-from formats.atomic import write_atomically
+from formats.atomic import atomic_file, write_atomically
 from formats.audio.decoding import read_samples
 from formats.audio.waveform import SAMPLE_RATE
+from formats.digests import file_sha256, text_digest
 from formats.performance import Array, Notes
+from model.core.assets import ASSETS
 from model.core.runtime import reuse_freed_memory
 from model.quality.piano_solo import WINDOW_S, PartialsNetwork, Windows, analyse_windows
 from model.training.solo.examples import CLIP_S, FOLDS, TABLE
@@ -45,13 +47,17 @@ def _analyse(path: Path) -> tuple[Windows, Array]:
 
 
 def _transcriptions(paths: Sequence[Path]) -> list[Notes]:
-    """The compact model's notes for each clip, cached beside it."""
+    """The compact model's notes for each clip, cached beside it until the clip or the model changes."""
     transcriber, notes = model.load("compact"), []
+    weights = file_sha256(ASSETS / "compact.safetensors")
     for path in tqdm(paths, "Transcribing", mininterval=5):
-        if not path.with_suffix(".npz").exists():
+        cache = path.with_suffix(f".{text_digest(weights + file_sha256(path))}.npz")
+        if not cache.exists():
             columns = transcriber.transcribe(path).as_transcribed().notes.columns()
-            np.savez(path.with_suffix(".npz"), allow_pickle=False, **columns)
-        notes.append(Notes.of(**np.load(path.with_suffix(".npz"))))
+            with atomic_file(cache, durable=False) as file:
+                np.savez(file, allow_pickle=False, **columns)
+        with np.load(cache) as saved:
+            notes.append(Notes.of(**saved))
     return notes
 
 

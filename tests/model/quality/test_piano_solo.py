@@ -61,6 +61,10 @@ def test_the_examples_are_solo_piano_at_any_level(name):
     assert scores[0] > 0.85 and scores == pytest.approx([scores[0]] * 3, abs=0.01)
 
 
+def test_the_example_corpus_is_clearly_solo_piano(example_corpus):
+    assert min(row["piano_solo_score"] for row in metadata(example_corpus).values()) > 0.85
+
+
 @pytest.mark.parametrize("audio", [np.zeros(50_000), np.ones(50_000), np.zeros(1700), np.zeros(0)])
 def test_audio_with_no_sound_scores_zero(audio):
     analysis = SoloAnalysis(Waveform(audio))
