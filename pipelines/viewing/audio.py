@@ -100,13 +100,17 @@ def linked_audio(recording: Recording) -> PageAudio:
 
 
 def _source(cell: str, place: AudioPlace | None) -> Source:
-    """A relative path in `source` is relative to a manifest, whose folder only `place` tells."""
+    """A relative path in `source` is relative to a manifest, whose folder only `place` tells.
+
+    Without `place` it has an empty location, as a malformed URL has: the working directory says nothing about it.
+    """
+    location = place.location if place else ""
     if is_web(cell) or is_cloud(cell) or not place:
         with contextlib.suppress(RecordingError):
             parsed = parse_source(cell, "/", may_be_video_id=False)
-            if not is_local(parsed.location):
+            if not is_local(parsed.location) or os.path.isabs(cell) or cell.startswith(("~/", "file://")):
                 return parsed
-    return Source(cell, place.location if place else cell, cell, stem_of(cell))
+    return Source(cell, location, cell, stem_of(cell))
 
 
 def _decoded(recording: Recording, cloud_flags: CloudFlags) -> Waveform:
