@@ -120,14 +120,16 @@ class Viewer {
     this.seek(time);
   }
 
+  // Until the cursor moves, steps count from the last note, since the notes of a chord share their time.
   stepToMark(direction) {
-    const index = direction > 0
-      ? firstIndex(this.marked, (note) => note.onset > this.cursor + 1e-4)
-      : firstIndex(this.marked, (note) => note.onset >= this.cursor - 1e-4) - 1;
-    const note = this.marked.at(index % this.marked.length);
-    if (!note) return;
-    this.seek(note.onset);
-    this.describe(note);
+    if (!this.marked.length) return;
+    const next = this.lastMark?.cursor === this.cursor
+      ? this.lastMark.index + direction
+      : firstIndex(this.marked, (note) => note.onset >= this.cursor - 1e-4) + Math.min(direction, 0);
+    const index = (next + this.marked.length) % this.marked.length;
+    this.seek(this.marked[index].onset);
+    this.describe(this.marked[index]);
+    this.lastMark = { index, cursor: this.cursor };
   }
 
   pointSourceLink() {
