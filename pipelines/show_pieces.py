@@ -77,7 +77,7 @@ def _show(argv: Sequence[str] | None) -> int:
 
 
 def _rows_where(reader: CorpusReader, settings: ShowSettings) -> tuple[pa.Table, list[str]]:
-    rows, count = least_trusted_matches(reader, settings.where or "", settings.limit)
+    rows, count, unfinished = least_trusted_matches(reader, settings.where or "", settings.limit)
     if not count:
         raise UsageError(f"No row meets the condition {settings.where!r}.")
     noun = "finished row" if rows["status"][0].as_py() == "done" else "row"
@@ -86,6 +86,8 @@ def _rows_where(reader: CorpusReader, settings: ShowSettings) -> tuple[pa.Table,
         remark += f" Only the {len(rows):,} least trusted are shown: narrow the condition, or raise --limit."
     elif count > 1:
         remark += " The least trusted come first."
+    if unfinished:
+        remark += f" The page leaves out {plural(unfinished, 'matching row')} with no transcription."
     return rows, [remark]
 
 

@@ -41,7 +41,7 @@ _MAX_LISTED_BYTES = 5_000_000
 _MAX_TEXT_LENGTH = 400
 _NOT_PLAYABLE = "The report cannot play this recording. Its show command can, if the file is at hand or in --audio_dir."
 _SCORES = {
-    "estimated_f1": "Pieces by estimated F1",
+    "estimated_f1": "Solo piano by estimated F1",
     "agreement_f1": "Pieces by agreement of two models",
     "piano_solo_score": "Pieces by solo-piano score",
 }
@@ -279,7 +279,7 @@ def _listed_rows(kept: pa.Table, links: Callable[[list[int]], list[SourceLink]])
         shown = kept.sort_by("number")
         rows = _with_names(shown.select([*_LISTED_COLUMNS, *_NAMES]))
         listed = [
-            [*map(_shortened, row.values()), "" if row["reason"] == "withdrawn" else link.page]
+            [*map(_shortened, row.values()), _source_url(row, link)]
             for row, link in zip(rows, links(shown["number"].to_pylist()), strict=True)
         ]
         text = json.dumps(listed)
@@ -287,6 +287,11 @@ def _listed_rows(kept: pa.Table, links: Callable[[list[int]], list[SourceLink]])
         if len(text) + 5 * sum(map(text.count, "<>&'")) <= _MAX_LISTED_BYTES:
             return listed
         kept = _least_trusted(kept, len(kept) * 2 // 3)
+
+
+def _source_url(row: Row, link: SourceLink) -> str:
+    is_missing_file = row["reason"] == "not_found" and link.page.startswith("file:")
+    return "" if is_missing_file or row["reason"] == "withdrawn" else link.page
 
 
 def _shortened(value: Any) -> Any:

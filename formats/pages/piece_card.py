@@ -64,6 +64,8 @@ class PieceCard:
     problem: str = ""
     """Why a finished row cannot be drawn."""
     related: Sequence[RelatedRows] = ()
+    has_other_performances: bool = False
+    """Whether other performances of its work are known, without which a first rank says nothing."""
 
 
 def describe_rows(rows: pa.Table) -> list[dict[str, Any]]:
@@ -76,12 +78,16 @@ def describe_rows(rows: pa.Table) -> list[dict[str, Any]]:
 def ranking_columns(rows: pa.Table) -> dict[str, Array]:
     """Return `trust` and `flag_count` for metadata rows.
 
-    A finished row's trust is its best available quality score or its solo-piano score, whichever is lower. It is -1
-    for a failed row and 2 for a skipped one.
+    A finished row's trust is its best available quality score. If it is flagged `not_solo_piano`, it is the lower of
+    that and its solo-piano score. It is -1 for a failed row and 2 for a skipped one.
     """
     status = rows["status"].to_numpy()
     quality = pc.coalesce(rows["estimated_f1"], rows["agreement_f1"], rows["confidence_mean"], 1.0).to_numpy()
-    trust = np.fmin(quality, rows["piano_solo_score"].to_numpy())
+    # The score is the chance that it is a piano, so among pianos it would hide the poor transcriptions.
+    flags = rows["flags"].combine_chunks()
+    others = pc.list_parent_indices(flags).filter(pc.equal(pc.list_flatten(flags), "not_solo_piano")).to_numpy()
+    trust = quality.copy()
+    trust[others] = np.fmin(quality[others], rows["piano_solo_score"].to_numpy()[others])
     return {
         "trust": np.where(status == "done", trust, np.where(status == "failed", -1, 2)),
         "flag_count": pc.list_value_length(rows["flags"]).fill_null(0).to_numpy(),

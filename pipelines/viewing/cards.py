@@ -91,6 +91,7 @@ class CardMaker:
         if row["reason"] == "withdrawn":
             return card
         card.flags = flag_sentences(row, lambda row: explain_flags(row, self._thresholds))
+        card.has_other_performances = len(self._relatives.same_work(row)) > 0
         card.source_url, card.source_start_s = recording.link.page, recording.link.start_s
         if isinstance(performance, UsageError):
             card.problem = str(performance)

@@ -13,10 +13,11 @@ from pipelines.corpus.reader import CorpusReader
 MetadataRow = Mapping[str, Any]
 
 
-def least_trusted_matches(reader: CorpusReader, condition: str, limit: int) -> tuple[pa.Table, int]:
+def least_trusted_matches(reader: CorpusReader, condition: str, limit: int) -> tuple[pa.Table, int, int]:
     """Return up to `limit` rows that meet a DuckDB condition, least trusted first, and the number that meet it.
 
     Rows that are not finished have nothing to draw, so they count only if no finished row meets the condition.
+    The last number is of those that do not count.
     """
     kept: dict[bool, pa.Table] = {}
     counts = {True: 0, False: 0}
@@ -30,7 +31,7 @@ def least_trusted_matches(reader: CorpusReader, condition: str, limit: int) -> t
             order = pc.sort_indices(pa.table(ranking_columns(rows) | {"id": rows["id"]}), LEAST_TRUSTED_FIRST)
             kept[finished] = rows.take(order[:limit])
     has_finished = counts[True] > 0
-    return kept.get(has_finished, pa.table({})), counts[has_finished]
+    return kept.get(has_finished, pa.table({})), counts[has_finished], counts[not has_finished]
 
 
 def as_dicts(rows: pa.Table) -> list[dict[str, Any]]:

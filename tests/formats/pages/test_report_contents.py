@@ -1,10 +1,13 @@
 """The report's totals and sentences, with no browser."""
 
+import html
 import json
 import re
 
+import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from formats.corpus.event_tables import recording_files
@@ -54,6 +57,25 @@ def test_the_listed_rows_do_not_depend_on_how_rows_are_batched(monkeypatch):
     page = batched_report(table(rows), 10)
     listed = [row[0] for row in json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["rows"]]
     assert sorted(listed) == [*(f"done{n:02}" for n in range(6)), "failed00", "failed01"]
+
+
+def test_the_query_for_the_other_rows_ranks_as_the_report_does(monkeypatch, tmp_path):
+    monkeypatch.setattr("formats.pages.corpus_report._MAX_LISTED", 2)
+    monkeypatch.setattr("formats.pages.corpus_report._MAX_FAILURES_LISTED", 1)
+    monkeypatch.chdir(tmp_path)
+    rows = table(
+        [
+            {"estimated_f1": 0.99, "piano_solo_score": 0.6},
+            {"confidence_mean": 0.8, "piano_solo_score": 0.9, "flags": None},
+            {"estimated_f1": 0.7, "piano_solo_score": 0.98},
+            {"confidence_mean": 0.95, "piano_solo_score": 0.4, "flags": ["not_solo_piano"]},
+        ]
+    )
+    pq.write_table(rows, "metadata.parquet")
+    page = batched_report(rows, 2)
+    assert [row[0] for row in json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["rows"]] == ["p2", "p3"]
+    query = html.unescape(re.search(r"<code>(SELECT.*?)</code>", page)[1])
+    assert [row[0] for row in duckdb.sql(query).fetchall()] == ["p3", "p2", "p1", "p0"]
 
 
 def test_the_sizes_of_the_splits_and_their_leakage():

@@ -207,6 +207,17 @@ def test_the_roll_of_an_hour_zooms_and_scrolls(page):
     empty.get_by_role("button", name="Play").click()
 
 
+def test_the_keys_reach_every_marked_note_of_a_chord(page):
+    notes = Notes.of([0, 1, 1, 2], [1, 2, 2, 3], [60, 62, 64, 65], [80] * 4, [0.3] * 4)
+    page.set_content(performance_html(Performance(notes)))
+    viewer = page.frame_locator("iframe").locator(".viewer")
+    visited = []
+    for key in "nnnnnppp":
+        viewer.locator(".roll").press(key)
+        visited.append(viewer.locator(".readout").inner_text()[:2])
+    assert visited == ["C4", "D4", "E4", "F4", "C4", "F4", "E4", "D4"]
+
+
 def test_the_corpus_report(page, corpus, tmp_path):
     page.goto((corpus / "report.html").as_uri())
     rows = metadata(corpus)
@@ -219,6 +230,7 @@ def test_the_corpus_report(page, corpus, tmp_path):
 
     page.get_by_role("button", name="Length").press("Enter")
     assert first_cells(page) == sorted(rows, key=lambda name: rows[name]["duration_s"] or np.inf)
+    assert page.locator("#recordings tr.failed a").count() == 0
     page.fill("#search", "FIRST pianist")
     assert first_cells(page) == [ODD_ID]
     row = page.locator("#recordings tbody tr")

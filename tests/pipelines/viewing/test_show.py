@@ -119,6 +119,40 @@ def test_thousands_of_matches_are_capped_to_the_least_trusted(show, corpus, caps
         assert "20,000 finished rows meet the condition" in text and "Only the 50 least trusted are shown" in text
 
 
+def test_the_solo_piano_score_ranks_only_what_is_not_solo_piano(show, corpus):
+    rows = metadata(corpus)
+    rows[BACH] |= {"piano_solo_score": 0.6, "estimated_f1": 0.99, "flags": []}
+    rows[ELISE] |= {"piano_solo_score": 0.98, "estimated_f1": 0.7, "flags": ["low_estimated_f1"]}
+    rows[MINUET] |= {"piano_solo_score": 0.4, "estimated_f1": None, "flags": ["sparse", "not_solo_piano"]}
+    rewrite_rows(corpus, (row | {"title": None} for row in rows.values()))
+    page = show(corpus, "--where", "true", "--audio_minutes", 0)
+    assert re.findall(r"<h3><bdi>(\w+)", page) == [MINUET, ELISE, BACH]
+    assert re.findall(r"Estimated F1 <b>([\d.]+)|F1 not estimated", page) == ["", "0.70", "0.99"]
+    assert "The solo-piano score is 0.4, below the threshold of 0.5." in page
+    assert "Rank in its work" not in page
+
+
+def test_unfinished_rows_are_counted_or_shown_even_with_a_malformed_url(show, corpus):
+    rows = list(metadata(corpus).values())
+    bad = {"id": "bad", "source": "http://[bad", "status": "failed", "reason": "bad_source"}
+    rewrite_rows(corpus, [*rows, bad])
+    assert "leaves out 1 matching row with no transcription" in show(corpus, "--where", f"id IN ('bad', '{BACH}')")
+    page = show(corpus, "--where", "status = 'failed'")
+    assert "Failed: bad_source" in page
+    assert 'class="source"' not in page and "leaves out" not in page
+
+
+def test_an_export_finds_its_audio_from_the_folder_of_the_manifest(show, corpus, tmp_path):
+    shutil.copytree(EXAMPLES / "audio", tmp_path / "audio")
+    (corpus / "audio.parquet").unlink()
+    rows = metadata(corpus)
+    rows[BACH]["source"] = f"audio/{BACH}.mp3"
+    rows[ELISE]["source"] = (EXAMPLES / f"audio/{ELISE}.mp3").as_uri()
+    rewrite_rows(corpus, rows.values())
+    assert len(recordings(show(corpus, "--id", BACH, "--audio_dir", "audio"))) == 1
+    assert len(recordings(show(corpus, "--id", ELISE))) == 1
+
+
 def test_other_performances_are_linked_and_withdrawn_rows_are_not_drawn(show, corpus):
     rows = metadata(corpus)
     for rank, name in enumerate(PIECES, 1):
@@ -130,6 +164,7 @@ def test_other_performances_are_linked_and_withdrawn_rows_are_not_drawn(show, co
     page = show(corpus, "--id", BACH)
     assert re.findall(r'<a href="#(.*?)"><bdi>(\w+)', page) == [("piece-2", ELISE)]
     assert '<details class="card piece" id="piece-2">' in page
+    assert re.findall(r"Rank in its work <b>(\d)", page) == ["1", "2"]
     assert 'href="https://www.youtube.com/watch?v=dQw4w9WgXcQ&amp;t=90s"' in page
     assert MINUET not in page and MINUET not in show(corpus, "--where", "true")
     for words in (["--id", MINUET], ["--where", "reason = 'withdrawn'"]):
