@@ -124,12 +124,33 @@ def _repeats(theirs: pa.ChunkedArray, ours: pa.ChunkedArray) -> bool:
 
 
 def without_credentials(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Return a column with the credentials in its URLs redacted. One that is not text is returned as it is."""
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    if (
-        kind not in (pa.string(), pa.large_string())
-        or not pc.any(pc.match_substring_regex(column.cast(kind), "(?s)://.*[=@]|[=@].*://")).as_py()
-    ):
+    """Return a column with the credentials in its URLs redacted, also inside lists and structs."""
+    if not _may_hold_credentials(column):
         return column
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     pieces = (column.slice(start, _CELLS_AT_ONCE).to_pylist() for start in range(0, len(column), _CELLS_AT_ONCE))
-    return pa.chunked_array([pa.array([cell and redacted(cell) for cell in piece], kind) for piece in pieces], kind)
+    return pa.chunked_array([pa.array(_redacted_cell(piece), kind) for piece in pieces], kind)
+
+
+def _may_hold_credentials(column: pa.ChunkedArray) -> bool:
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _may_hold_credentials(column.cast(kind.value_type))
+    if pa.types.is_struct(kind):
+        return any(map(_may_hold_credentials, column.flatten()))
+    if pa.types.is_map(kind):
+        return _may_hold_credentials(pa.chunked_array([chunk.items for chunk in column.chunks], kind.item_type))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return _may_hold_credentials(pc.list_flatten(column))
+    is_text = kind in (pa.string(), pa.large_string())
+    return is_text and bool(pc.any(pc.match_substring_regex(column, "(?s)://.*[=@]|[=@].*://")).as_py())
+
+
+def _redacted_cell(cell: object) -> object:
+    if isinstance(cell, str):
+        return redacted(cell)
+    if isinstance(cell, dict):
+        return {name: _redacted_cell(value) for name, value in cell.items()}
+    if isinstance(cell, list | tuple):
+        return type(cell)(map(_redacted_cell, cell))
+    return cell
