@@ -34,7 +34,7 @@ class SplitReport:
     by_work: bool
     leakage: Leakage | None
     separated_works: int
-    """Work groups that the manifest's `split` column spreads over several splits."""
+    """Works whose performances or parts the manifest's `split` column spreads over several splits."""
     moved_rows: int
     """Rows whose split is not the one that the last run stored."""
     mixed_compilations: int
@@ -64,10 +64,18 @@ class SplitReport:
         return lines + [join.sentence() for join in self.joins]
 
 
-def separated_works(group: Array, split_codes: Array, is_given: pa.Array, is_finished: Array) -> int:
-    """Count the work groups that are in several splits and have a row whose split comes from the manifest."""
-    has_given = np.bincount(group, is_given.to_numpy(zero_copy_only=False) & is_finished, len(group)) > 0
-    return int(np.sum(has_given & _is_mixed(group, np.where(is_finished, split_codes, -1))))
+def separated_works(group: Array, family: Array, split_codes: Array, is_given: pa.Array, is_finished: Array) -> int:
+    """Count the work groups that are in several splits and have a row whose split comes from the manifest.
+
+    A `family` of groups, such as a sonata and its movements, counts as one work if none of its groups does.
+    """
+    has_given = is_given.to_numpy(zero_copy_only=False) & is_finished
+    codes = np.where(is_finished, split_codes, -1)
+    groups, families = (
+        (np.bincount(sets, has_given, len(sets)) > 0) & _is_mixed(sets, codes) for sets in (group, family)
+    )
+    families[family[groups[group]]] = False
+    return int(groups.sum() + families.sum())
 
 
 def divided_sets(linked: Array, split_codes: Array, is_given: pa.Array, is_finished: Array) -> int:

@@ -38,8 +38,9 @@ def split_rows(rows: SplitRows, keep_previous: bool) -> tuple[pa.Array, Array]:
     """Return each row's split, and the lowest row number in the set of rows that it is linked to.
 
     A row takes the first of these that exists: the manifest's split; its previous split, if `keep_previous`; the
-    manifest's split of a linked row; the previous split of a linked row, with train preferred; a split drawn by a hash
-    of the set's label. Rows of the same work count before other linked rows. A row with no MIDI gets only the first.
+    manifest's split of a linked row; the previous split of a linked row; a split drawn by a hash of the set's label.
+    Duplicates count before rows of the same work, and those before other linked rows. Among several splits, train is
+    preferred, so that no further test row leaks. A row with no MIDI gets only the manifest's split.
     """
     count = len(rows.ids)
     everyone = np.arange(count)
@@ -49,12 +50,12 @@ def split_rows(rows: SplitRows, keep_previous: bool) -> tuple[pa.Array, Array]:
         links.append((everyone, rows.family))
     linked = lowest_connected(count, links)
 
-    circles = [linked] if rows.group is None else [rows.group, linked]
+    circles = [rows.original, linked] if rows.group is None else [rows.original, rows.group, linked]
     choices = [rows.given]
     if keep_previous:
         choices.append(rows.previous)
     for circle in circles:
-        choices.append(_lowest_in_set(rows.given, circle))
+        choices.append(_train_or_lowest(rows.given, circle))
         if keep_previous:
             choices.append(_train_or_lowest(rows.previous, circle))
     splits = pc.coalesce(*choices)

@@ -55,7 +55,7 @@ def group_and_split(
     by_id = pc.sort_indices(ids).to_numpy().astype(np.int64)
     is_original = is_finished & (original == np.arange(len(rows)))
     works = _find_works(rows, fingerprints, by_id, is_original)
-    group = works.group[original]
+    group, family = works.group[original], works.family[original]
 
     previous_groups = sorted_codes(_text(rows, "previous_work_group"))
     names = _group_names(ids, by_id, group, is_finished, *previous_groups)
@@ -64,7 +64,7 @@ def group_and_split(
         ids=ids,
         original=original,
         group=group if by_work else None,
-        family=works.family[original] if by_work else None,
+        family=family if by_work else None,
         keys={key: _text(rows, f"key:{key}") for key in split_by if key not in ("work", "id")},
         given=_text(rows, "split"),
         previous=_text(rows, "previous_split"),
@@ -77,7 +77,7 @@ def group_and_split(
     report = SplitReport(
         by_work=by_work,
         leakage=count_leakage(pa.table({"work_group": names, "split": splits}).filter(is_finished)),
-        separated_works=separated_works(group, split_codes, inputs.given.is_valid(), is_finished),
+        separated_works=separated_works(group, family, split_codes, inputs.given.is_valid(), is_finished),
         moved_rows=pc.sum(pc.not_equal(splits, inputs.previous)).as_py() or 0,
         mixed_compilations=len(np.unique(wholes[split_codes[parts] != split_codes[wholes]])) if by_work else 0,
         divided_sets=divided_sets(linked, split_codes, inputs.given.is_valid(), is_finished),

@@ -106,6 +106,22 @@ def test_the_manifest_wins_with_a_warning():
     assert "separates the recordings of 1 work." in report.sentences()[-1]
 
 
+def test_the_manifest_is_warned_of_when_it_parts_a_movement_from_its_sonata():
+    rows, report = run({"first": "a", "second": "bc", "whole": "abcd"}, split=["test", "", "train"])
+    assert column(rows, "split") == ["test", "train", "train"]
+    assert report.separated_works == 1
+
+
+@pytest.mark.parametrize("source", ["manifest", "last run"])
+def test_in_a_divided_work_a_copy_follows_its_original_and_another_performance_goes_to_train(source):
+    music, original = dict.fromkeys(["a", "b", "copy of b", "new"], "x"), [0, 1, 1, 3]
+    if source == "manifest":
+        rows, _ = run(music, original=original, split=["train", "test", "", ""])
+    else:
+        rows, _ = run(music, original=original, previous={"a": {"split": "train"}, "b": {"split": "test"}})
+    assert column(rows, "split") == ["train", "test", "test", "train"]
+
+
 def test_ranks_duplicates_and_unfinished_rows():
     music = dict.fromkeys(["flagged", "worse", "best", "copy", "failed", "repeat"], "xyz") | {"excerpt": "x"}
     rows, _ = run(
@@ -147,7 +163,12 @@ def test_splitting_by_composer_agrees_with_assign_splits(cells):
         for composer, first in zip(composers, original, strict=True)
     ]
     rows, _ = run(music, ["composer"], original=original, split=splits, **{"key:composer": composers})
-    assert column(rows, "split") == assign_splits(labels, splits)
+    of_copies = min((split for split, first in zip(splits, original, strict=True) if split and first == 0), default="")
+    expected = [
+        split or (of_copies if first == 0 else "") or assigned
+        for split, first, assigned in zip(splits, original, assign_splits(labels, splits), strict=True)
+    ]
+    assert column(rows, "split") == expected
 
 
 @pytest.mark.parametrize(("status", "leaking"), [("done", 2), ("skipped", 0)])
