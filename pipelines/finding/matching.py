@@ -63,6 +63,8 @@ _UNWANTED = {
     r"music box|computer generated|virtual piano",
     "compilation": r"best of|greatest hits|compilation|playlist|full album|\d+ hours?|for (studying|sleep\w*)|relaxing",
 }
+# Words that follow a performer's name, and are no surname.
+_AFTER_A_NAME = re.compile(r"\(.*?\)|\b(?:(?:forte)?pianos?|pianoforte|pianist|klavier|jr|sr)\b\.?", re.IGNORECASE)
 _LONGEST_S = 3300
 _SHORTEST_S = 15
 _SHORTEST_FUZZY_NAME = 6
@@ -145,7 +147,7 @@ def judge(work: Work, title: str, duration_s: float | None = None, uploader: str
 def _names_performer(performers: str, text: str, uploader: str) -> bool:
     """Whether the surname of any of the performers is in the text, or in the uploader's name."""
     words = _plain(f"{text} {uploader}").split()
-    for performer in re.split(r"[;&/]| and ", re.sub(r"\(.*?\)", "", performers)):
+    for performer in re.split(r"[;&/]| and ", _AFTER_A_NAME.sub("", performers)):
         for name in performer.split(","):
             surname = (_plain(name).split() or [""])[-1]
             if len(surname) < _SHORTEST_FUZZY_NAME and surname.isascii():

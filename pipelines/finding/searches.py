@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from formats.manifest.ids import folded
 from formats.table.reading import Table, column_key
 from pipelines.finding.growing_manifest import GrowingManifest, Row
 from pipelines.finding.listing import DETAIL_COLUMNS
@@ -51,6 +52,8 @@ class SearchManifest:
         self._id_column = next((name for name in own if column_key(name) == "id"), None)
         self.manifest = GrowingManifest(location, flags, columns, "search_query", ["search_query", "source"], encoding)
         self.searches = self._match_rows(list(each_work(table)))
+        rows = (*self.manifest.rows, *(search.cells for search in self.searches))
+        self._ids = {folded(row.get(self._id_column, "")) for row in rows} if self._id_column else set()
 
     def needs_search(self, search: Search, keep: int) -> bool:
         """Return whether a work is pending, or was found with a smaller `keep`."""
@@ -76,7 +79,7 @@ class SearchManifest:
         for rank, result in zip(range(earlier_keep + 1, keep + 1), new, strict=False):
             rows.append(search.cells | result | {"search_query": query, "search_rank": str(rank)})
             if self._id_column and rows[-1][self._id_column]:
-                rows[-1][self._id_column] += f"-{rank}"
+                rows[-1][self._id_column] = self._free_id(rows[-1][self._id_column], rank)
         self.manifest.add(rows, after=search.last_row)
         for count in range(2, keep + 1):
             self.manifest.remember(*search.key, f"keep {count}")
@@ -85,6 +88,13 @@ class SearchManifest:
         """Mark a pending work as failed, so that the next run searches for it again."""
         if search.first_row is not None and search.is_pending:
             search.first_row |= {"search_status": "failed", "search_detail": detail}
+
+    def _free_id(self, work_id: str, rank: int) -> str:
+        """The work's id with the rank, or the next unused number: `op10-2` may be another work."""
+        while folded(f"{work_id}-{rank}") in self._ids:
+            rank += 1
+        self._ids.add(folded(f"{work_id}-{rank}"))
+        return f"{work_id}-{rank}"
 
     def _earlier_keep(self, search: Search, keep: int) -> int:
         return max(

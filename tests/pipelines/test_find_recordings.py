@@ -191,6 +191,17 @@ def test_keeping_more_results_adds_rows_and_respects_edits(tmp_path, youtube):
     assert [(row["search_rank"], row["title"]) for row in rows[:2]] == [("2", "Mine"), ("3", "Waltz Op. 18")]
 
 
+def test_a_further_result_never_takes_another_works_id(tmp_path, youtube):
+    youtube.pages = {
+        "Field, Nocturne": yt.search_results([result(number, "Field Nocturne") for number in (1, 2)]),
+        "Field, Rondo": yt.search_results([result(number, "Field Rondo") for number in (3, 4)]),
+    }
+    works = [("op1", "Field", "Nocturne"), ("Op1-2", "Field", "Rondo")]
+    table = write_manifest(tmp_path / "works.csv", works, ("id", "composer", "title"))
+    _, rows = find(tmp_path, "--works", table, "--keep", 2)
+    assert [row["id"] for row in rows] == ["op1", "op1-3", "Op1-2", "Op1-2-2"]
+
+
 def test_the_score_is_a_number_and_a_withdrawn_result_stays_out(tmp_path, youtube):
     youtube.sound = write_audio(tmp_path / "a.wav", piano(1)).read_bytes()
     youtube.pages = {"Field, Nocturne": yt.search_results([result(1, "Field Nocturne")])}
@@ -229,6 +240,9 @@ def test_the_performer_is_searched_for_unless_an_older_manifest_has_the_row(tmp_
         ("Argerich, Martha", "Martha Smith plays Chopin Nocturne Op. 9 No. 2", "", False),
         ("Ann Ashby & Yundi Li (piano)", "Li - Chopin Nocturne Op. 9 No. 2", "", True),
         ("Yundi Li", "Chopin Nocturne Op. 9 No. 2 live", "", False),
+        ("Martha Argerich, piano", "Chopin Nocturne Op. 9 No. 2 - Bo Birch, piano", "", False),
+        ("Martha Argerich, piano", "Chopin Nocturne Op. 9 No. 2 - Argerich", "", True),
+        ("Bo Birch Jr.", "Chopin Nocturne Op. 9 No. 2 - Birch", "", True),
     ],
 )
 def test_the_performer_must_be_named(performer, title, uploader, is_accepted):
