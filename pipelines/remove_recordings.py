@@ -11,6 +11,7 @@ from formats.corpus.metadata import METADATA
 from formats.corpus.rules import RULES, CorpusRules
 from formats.corpus.selection import selected_rows
 from formats.errors import UsageError, suggestion
+from formats.pages.rendering import plural
 from formats.performance import Array
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
@@ -27,7 +28,7 @@ from pipelines.tables.changes import listed
 from pipelines.tables.collect import MetadataRules
 from pipelines.tables.earlier_rows import only_rows, with_earlier_rows
 from pipelines.tables.rules import earlier_rules, thresholds_of
-from pipelines.tables.takedown import delete_downloads, restore_rows, withdraw_rows
+from pipelines.tables.takedown import delete_downloads, is_missing_folder, restore_rows, withdraw_rows
 from pipelines.tables.writing import write_tables
 from transforms.storage.folder import Folder
 from transforms.storage.record_store import RecordStore
@@ -113,15 +114,13 @@ class _Corpus:
 
 def _remove(corpus: _Corpus, rows: Array, audio_dirs: Sequence[str]) -> list[str]:
     table = corpus.plan.table
-    # A repeat has no files of its own, so the row that stands for it is the one to withdraw.
-    rows = np.unique(corpus.plan.standing[rows])
     related = corpus.related(rows)
     withdraw_rows(table, rows, corpus.store, corpus.info.stamp)
     is_needed = is_true(table["status"].is_null()) & ~is_true(pc.equal(corpus.statuses(), "skipped"))
     is_needed[rows] = False
     is_needed &= corpus.plan.standing == np.arange(len(table))
     folders = [*audio_folders(corpus.folder), *audio_dirs]
-    lines = [f"Removed {len(rows):,} of {len(table):,} rows from {corpus.folder.root}: {_ids(table, rows)}."]
+    lines = [f"Removed {len(rows):,} of {plural(len(table), 'row')} from {corpus.folder.root}: {_ids(table, rows)}."]
     lines += delete_downloads(table, rows, is_needed, folders, corpus.folder.flags)
     if related:
         lines.append(f"Still in the corpus, as duplicates or other excerpts of the same source: {listed(related)}.")
@@ -130,7 +129,6 @@ def _remove(corpus: _Corpus, rows: Array, audio_dirs: Sequence[str]) -> list[str
 
 def _restore(corpus: _Corpus, rows: Array) -> list[str]:
     table = corpus.plan.table
-    rows = np.unique(corpus.plan.standing[rows])
     rows = rows[is_true(pc.equal(corpus.statuses(), "skipped"))[rows]]
     if not len(rows):
         raise UsageError("None of those rows was removed. For one that holds a removed row's audio, restore that row.")
@@ -154,6 +152,10 @@ def _run(argv: Sequence[str] | None) -> int:
     given, rest = parser.split(argv)
     corpus = _Corpus(*open_corpus(given["corpus"], tuple(checked_beam_flags({}, rest, parser.spellings))))
     rows = corpus.with_ids(given["id"]) if given["id"] else corpus.meeting(given["where"])
+    # A repeat has no files of its own, so the row that stands for it is the one to withdraw or restore.
+    rows = np.unique(corpus.plan.standing[rows])
+    if given["audio_dir"] and is_missing_folder(given["audio_dir"]):
+        raise UsageError(f"--audio_dir {given['audio_dir']} is not a folder, so nothing was changed.")
     if given["plan"]:
         print("\n".join(corpus.plan.table["id"].take(rows).to_pylist()))
         return command_line.FINISHED

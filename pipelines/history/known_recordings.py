@@ -1,6 +1,7 @@
 """The recordings that a corpus knows: each record, joined to its stored row."""
 
 import functools
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -68,14 +69,18 @@ class KnownRecordings:
         is_unknown: Array = np.append(self.stored.is_from(""), True)[self._rows]
         return ~is_unknown & ~self.is_from_this_manifest
 
-    def labels(self, records: Array) -> pa.Array:
-        """Return the excerpt's label for these records: "" for a whole recording, and null if it is unknown."""
+    def labels(self, records: Array, guesses: Mapping[str, Collection[str]] | None = None) -> pa.Array:
+        """Return the excerpt's label for these records: "" for a whole recording, and null if it is unknown.
+
+        A record with no stored label has only a digest of it. `guesses` holds labels to try, by the audio's SHA-256.
+        """
         stored = pc.if_else(pa.array(self.was_outdated), None, self.row("label"))
-        cells = (column.take(records) for column in (stored, self.record("source"), self.record("identity")))
-        labels = [
-            "" if row["label"] is None and row["identity"] == place_digest(row["source"], "") else row["label"]
-            for row in row_dicts(pa.table(list(cells), names=["label", "source", "identity"]))
-        ]
+        columns = {"label": stored} | {name: self.record(name) for name in ("source", "identity", "input_sha256")}
+        labels = []
+        for row in row_dicts(pa.table(columns).take(records)):
+            tried = ("", *(guesses or {}).get(row["input_sha256"], ())) if row["label"] is None else ()
+            fitting = (label for label in tried if place_digest(row["source"], label) == row["identity"])
+            labels.append(next(fitting, row["label"]))
         return pa.array(labels, pa.string())
 
     def locations(self, records: Array) -> list[str]:

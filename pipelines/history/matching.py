@@ -8,6 +8,7 @@ A row takes the first of these that no other row has taken:
 """
 
 import os
+from collections import defaultdict
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +16,11 @@ import pyarrow.compute as pc
 
 from formats.errors import UsageError
 from formats.manifest.sources import containing_file, is_local
+from formats.pages.rendering import plural
 from formats.performance import Array
 from pipelines.history.audio_states import AudioStates
 from pipelines.history.known_recordings import KnownRecordings
-from pipelines.history.row_table import replaced
+from pipelines.history.row_table import place_digest, replaced
 from pipelines.index.joins import Column, first_per_group, is_true, pairs, positions
 from transforms.storage.buckets import CloudFlags
 
@@ -34,6 +36,8 @@ class RecordMatcher:
         """Each row's position in the index, or -1."""
         self.is_outdated = np.zeros(len(table), bool)
         """Whether a row's record was made from other audio than the row now has."""
+        # Like `is_outdated`, but also for a withdrawn record, which holds even if its audio changes.
+        self._differs = np.zeros(len(table), bool)
         self._match_by_id_or_place()
 
         is_open, numbers = is_true(table["status"].is_null()), np.arange(len(table))
@@ -68,13 +72,18 @@ class RecordMatcher:
         return replaced(table, "checked_version", rows[differs], version.filter(differs))
 
     def check_no_id_is_reused(self, keeps_earlier_rows: bool) -> None:
-        """Raise `UsageError` if a row would replace another manifest's finished recording that has the same id."""
+        """Raise `UsageError` if a row has the id of another manifest's finished or withdrawn recording."""
         known, table = self._known, self._table
-        rows = np.flatnonzero(self.is_outdated & self.is_explicit)
+        rows = np.flatnonzero(self._differs & self.is_explicit & (self.records >= 0))
         records = self.records[rows]
         is_protected = known.has_status("done")[records] & (
             keeps_earlier_rows | known.is_from_another_manifest[records]
         )
+        # A withdrawn recording's audio is often deleted, so a missing file says nothing against the match.
+        is_there = is_true(self.audio.size.take(rows).is_valid()) | is_true(
+            pc.match_substring_regex(table["location"].take(rows), "^https?://")
+        )
+        is_protected |= known.has_status("skipped")[records] & known.is_from_another_manifest[records] & is_there
         rows, records = rows[is_protected], records[is_protected]
         if not len(rows):
             return
@@ -85,10 +94,13 @@ class RecordMatcher:
         for row, record in zip(rows[~is_same][:1], records[~is_same], strict=False):
             earlier = known.locations(np.array([record]))[0] or known.record("source")[record].as_py()
             advice = "correct its row in that manifest" if known.is_from_another_manifest[record] else "run this one"
+            kind, remedy = "finished", f"Change the id. To replace the earlier recording, {advice} without --append."
+            if known.has_status("skipped")[record]:
+                kind, remedy = "removed", "Change the id, or drop the row if it is the same recording."
             raise UsageError(
                 f"Line {table['line'][row]} gives the id {table['name'][row].as_py()!r} to {table['shown'][row]}, but "
-                f"the corpus has a finished recording of {earlier} with that id ({(~is_same).sum():,} such rows in "
-                f"all). Change the id. To replace the earlier recording, {advice} without --append."
+                f"the corpus has a {kind} recording of {earlier} with that id "
+                f"({plural(int((~is_same).sum()), 'such row')} in all). {remedy}"
             )
 
     def _match_by_id_or_place(self) -> None:
@@ -105,13 +117,18 @@ class RecordMatcher:
             self.records[explicit] = positions(table["key"].take(explicit), keys)
         if len(others):
             wanted = pc.binary_join_element_wise(table["key"], table["place"], "")
-            found = positions(wanted, pc.binary_join_element_wise(keys, known.latest("place"), ""))
+            places = pc.binary_join_element_wise(keys, known.latest("place"), "")
+            found = positions(wanted, places)
+            if (is_withdrawn := known.has_status("skipped")).any():
+                # Another finished recording may have been moved to a withdrawn one's path.
+                live = positions(wanted, pc.if_else(pa.array(is_withdrawn), None, places))
+                found = np.where(live >= 0, live, found)
             self.records[others] = found[others]
 
     def _match_by_content(self) -> None:
         """A file that was overwritten frees its record, since renumbering a folder moves audio between paths."""
         known, before = self._known, self.records.copy()
-        changed = np.flatnonzero(self.is_outdated & ~self.is_explicit)
+        changed = np.flatnonzero(self._differs & ~self.is_explicit)
         rows, free = np.union1d(self._unmatched(), changed), np.union1d(self._unclaimed(), before[changed])
         if not len(rows) or not len(free):
             return
@@ -119,10 +136,13 @@ class RecordMatcher:
         if not len(rows):
             return
         self.records[changed] = -1
+        guesses = defaultdict(set)
+        for digest, label in zip(*_lists(self.audio.hashes(rows), self._table["label"].take(rows)), strict=True):
+            guesses[digest].add(label)
         for narrower in ("identity", "stem", None):
             rows, free = rows[self.records[rows] < 0], np.setdiff1d(free, self.records[rows])
             ours = [self.audio.hashes(rows), self._table["label"].take(rows)]
-            theirs = [known.record("input_sha256").take(free), known.labels(free)]
+            theirs = [known.record("input_sha256").take(free), known.labels(free, guesses)]
             if narrower:
                 ours.append(self._table[narrower].take(rows))
                 theirs.append(known.row(narrower).take(free))
@@ -136,7 +156,8 @@ class RecordMatcher:
         self.records[taken[np.array(is_there, bool)]] = -1
         back = changed[(self.records[changed] < 0) & ~np.isin(before[changed], self.records)]
         self.records[back] = before[back]
-        self.is_outdated[self.records != before] = False
+        is_rematched = self.records != before
+        self.is_outdated[is_rematched], self._differs[is_rematched] = False, False
 
     def _match_by_relative_path(self) -> None:
         known, rows, free = self._known, self._unmatched(), self._unclaimed()
@@ -150,7 +171,7 @@ class RecordMatcher:
         free = free[np.bincount(firsts, minlength=len(free))[firsts] == 1]
         rows = self._pair(rows, self._table["identity"].take(rows), free, identities.take(free))
         self._compare(rows)
-        different = rows[self.is_outdated[rows] & ~known.has_status("failed")[self.records[rows]]]
+        different = rows[self._differs[rows] & ~known.has_status("failed")[self.records[rows]]]
         self.records[different], self.is_outdated[different] = -1, False
 
     def _compare(self, rows: Array) -> None:
@@ -171,6 +192,7 @@ class RecordMatcher:
         is_same[by_path] = self._has_moved_with_its_folder(rows[by_path], records[by_path])
         by_version = is_present & ~has_input
         is_same[by_version] &= self._has_same_version(rows[by_version], records[by_version])
+        self._differs[rows] = ~is_same
         self.is_outdated[rows] = ~is_same & ~known.has_status("skipped")[records]
 
     def _is_unchanged(self, rows: Array, records: Array, is_same_place: Array) -> Array:
@@ -187,6 +209,10 @@ class RecordMatcher:
         is_same_excerpt = is_same_place[unsure]
         is_same_excerpt |= _equal(table["identity"].take(rows), known.record("identity").take(records))
         is_same_excerpt |= _equal(table["label"].take(rows), known.labels(records))
+        if len(rows):
+            cells = _lists(known.record("source").take(records), table["label"].take(rows))
+            as_recorded = pa.array(map(place_digest, *cells), pa.string())
+            is_same_excerpt |= _equal(as_recorded, known.record("identity").take(records))
         is_same[unsure] = is_same_excerpt & self._has_same_content(rows, records)
         return is_same
 
@@ -224,6 +250,10 @@ class RecordMatcher:
         first, second = pairs(row_values, record_values)
         self.records[rows[first]] = records[second]
         return rows[first]
+
+
+def _lists(*columns: Column) -> list[list[str]]:
+    return [column.to_pylist() for column in columns]
 
 
 def _equal(one: Column, other: Column) -> Array:

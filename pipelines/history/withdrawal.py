@@ -9,14 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.corpus.measures import Measures, Withdrawal
+from formats.corpus.measures import InputState, Measures, Withdrawal
 from formats.corpus.records import WITHDRAWN, Record
+from formats.manifest.sources import is_web, parse_source
 from formats.performance import Array
 from pipelines.history.audio_states import AudioStates
 from pipelines.history.known_recordings import KnownRecordings
 from pipelines.history.renaming import output_paths
-from pipelines.history.row_table import replaced, row_dicts
+from pipelines.history.row_table import place_digest, replaced, row_dicts, unpacked
 from pipelines.index.joins import is_true, positions
+from transforms.storage.buckets import CloudFlags
+from transforms.storage.inputs import content_hash, source_state
 from transforms.storage.record_store import FAILED_SUFFIX, STARTED_SUFFIX, RecordStore
 
 # Neighbouring pieces of a recital may share a moment of silence.
@@ -34,6 +37,8 @@ def withdraw(row: dict[str, Any], store: RecordStore, stamp: str) -> None:
         if place := row["place"] or record.measures.get("place"):
             measures["place"] = place
         record = replace(record, **WITHDRAWN._asdict(), stamp=stamp, files={}, measures=measures)
+        if "sha256" not in record.input:
+            record.input = _present_input(row, store.folder.flags) or record.input
         store.folder.write(store.path(record.id), record.to_bytes())
     for path in (*output_paths(row["id"]), *(store.path(row["id"], end) for end in (FAILED_SUFFIX, STARTED_SUFFIX))):
         store.folder.delete(path)
@@ -54,6 +59,9 @@ def with_withdrawals(table: pa.Table, is_candidate: Array, known: KnownRecording
     by_digest: dict[str, list[Record]] = {}
     moved_to = pc.coalesce(known.row("source_digest"), known.row("place")).take(withdrawn).to_pylist()
     for record, *digests in zip(records, hashes.to_pylist(), moved_to, strict=True):
+        # Version 0.1 kept no digest of a URL apart from its excerpt.
+        if "place" not in record.measures and is_web(record.source):
+            digests.append(place_digest(parse_source(record.source, "").canonical, ""))
         for digest in {record.measures["withdrawal"]["source_digest"], *digests} - {None}:
             by_digest.setdefault(digest, []).append(record)
 
@@ -71,6 +79,14 @@ def with_withdrawals(table: pa.Table, is_candidate: Array, known: KnownRecording
     table = replaced(table, "status", rows, [WITHDRAWN.status] * len(rows))
     table = replaced(table, "reason", rows, [WITHDRAWN.reason] * len(rows))
     return replaced(table, "detail", rows, list(details.values()))
+
+
+def _present_input(row: dict[str, Any], flags: CloudFlags) -> InputState:
+    """A row that was never transcribed has no hash yet, by which to know its audio under another path."""
+    location = unpacked(row["kept_audio"] or row["location"])
+    if (state := source_state(location, flags)) and (digest := content_hash(location, flags)):
+        return state | InputState(sha256=digest)
+    return {}
 
 
 def _overlapping(withdrawn: list[Record], start_s: float, end_s: float) -> Iterator[Record]:

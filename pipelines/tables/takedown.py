@@ -1,5 +1,6 @@
 """Take recordings and their kept downloads out of a corpus, or let them back in."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -60,6 +61,9 @@ def delete_downloads(
     needed = set(sources.filter(is_needed & is_true(pc.is_in(sources, sources.take(rows)))).to_pylist())
     listings = [kept_audio(Folder.at(folder, flags)) for folder in folders]
     seen: set[str] = set()
+    if any(is_web(unpacked(location)) for location in table["location"].take(rows).to_pylist()):
+        for gone in filter(is_missing_folder, folders):
+            yield f"The audio folder {gone} is gone. If it has moved, repeat this with --audio_dir to delete from it."
     for row in row_dicts(table, rows):
         for location, is_ours in _kept_copies(row, listings, flags):
             if location in seen:
@@ -77,6 +81,12 @@ def delete_downloads(
                 folder.delete(name)
                 folder.delete(facts_name(name))
                 yield f"Deleted {location}."
+
+
+def is_missing_folder(location: str) -> bool:
+    """Return whether `location` is a local path at which there is no folder."""
+    folder = Folder.at(location)
+    return not folder.is_remote and not os.path.isdir(folder.root)
 
 
 def _kept_copies(row: dict[str, Any], listings: list[dict[str, str]], flags: CloudFlags) -> Iterator[tuple[str, bool]]:

@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from tests.pipelines.history.first_release import as_first_release
 from tests.support import (
     closed_port_url,
     contents,
@@ -92,6 +93,7 @@ def test_giantmidis_own_file_is_not_taken_for_a_download(tmp_path):
         (["--id", "bach_prelude", "petzold_minet"], 2, "Did you mean petzold_minuet?"),
         (["--where", "note_count < 0"], 2, "No row meets"),
         (["--where", "colour = 1"], 2, "colour"),
+        (["--id", "bach_prelude", "--audio_dir", "no/such/folder"], 2, "is not a folder"),
         ([], 2, "--id --where is required"),
         (["--id", "bach_prelude", "--restore"], 2, "None of those rows was removed"),
         (["--where", "id LIKE 'bach%'", "--plan"], 0, "bach_prelude\n"),
@@ -102,3 +104,57 @@ def test_a_mistake_or_a_plan_changes_nothing(example_corpus, tmp_path, capsys, f
     assert run_command("remove", corpus, *flags) == status
     assert message in "".join(capsys.readouterr())
     assert contents(corpus) == contents(example_corpus)
+
+
+def test_a_row_that_was_never_transcribed_stays_out_under_another_path(tmp_path, capsys):
+    write_audio(tmp_path / "a.wav", piano(1))
+    late, output = write_audio(tmp_path / "b.wav", piano(1, 5)), tmp_path / "out"
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", ["a.wav", "b.wav"]), output, "--end_index", 1) == 0
+    assert run_command("remove", output, "--id", "b") == 0
+    assert run_transcribe(late.rename(tmp_path / "renamed.wav"), output) == 0
+    assert verdicts(output) == {"b": WITHDRAWN}
+    assert "  1 row: 0 done" in capsys.readouterr().out
+
+
+def test_a_removal_does_not_pass_to_other_audio_with_its_id_or_relative_path(tmp_path, capsys):
+    output, manifests = tmp_path / "out", []
+    for name, seconds in (("a", 1), ("b", 2)):
+        write_audio(tmp_path / name / "track.wav", piano(seconds))
+        manifests.append(write_manifest(tmp_path / name / "all.csv", [("1", "track.wav")], ("id", "source")))
+    assert run_transcribe(manifests[0], output) == 0
+    assert run_command("remove", output, "--id", "1") == 0
+    assert run_transcribe(manifests[1], output, "--append") == 2
+    assert f"has a removed recording of {tmp_path}/a/track.wav with that id (1 such row" in capsys.readouterr().err
+    shutil.rmtree(tmp_path / "a")
+    assert run_transcribe(tmp_path / "b", output, "--append") == 0
+    assert verdicts(output) == {"1": WITHDRAWN, "track": DONE}
+
+
+def test_a_folder_can_be_renumbered_after_a_removal(tmp_path):
+    paths, output = [write_audio(tmp_path / f"in/{number}.wav", piano(number)) for number in (1, 2)], tmp_path / "out"
+    assert run_transcribe(tmp_path / "in", output) == 0
+    assert run_command("remove", output, "--id", "1") == 0
+    paths[1].replace(paths[0])
+    for _ in range(2):
+        assert run_transcribe(tmp_path / "in", output, "--append") == 0
+        assert (verdicts(output), metadata(output)["2"]["source"]) == ({"1": WITHDRAWN, "2": DONE}, "1.wav")
+
+
+def test_an_audio_folder_that_has_moved_is_named(tmp_path, site, capsys):
+    url, output = site.serve("/a.wav", Reply(write_audio(tmp_path / "a.wav", piano(1)).read_bytes())), tmp_path / "out"
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", [url]), output, "--audio_dir", tmp_path / "kept") == 0
+    moved = (tmp_path / "kept").rename(tmp_path / "moved")
+    assert run_command("remove", output, "--id", "a") == 0
+    assert f"The audio folder {tmp_path}/kept is gone" in capsys.readouterr().out
+    assert run_command("remove", output, "--id", "a", "--audio_dir", moved) == 0
+    assert not list(moved.iterdir())
+
+
+def test_a_url_excerpt_of_the_first_release_stays_out_of_other_excerpts(tmp_path, site):
+    url, output = site.serve("/a.wav", Reply(write_audio(tmp_path / "a.wav", piano(3)).read_bytes())), tmp_path / "out"
+    header = ("id", "source", "start", "end")
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", [("a", url, 1, 2)], header), output) == 0
+    as_first_release(output)
+    assert run_command("remove", output, "--id", "a") == 0
+    assert run_transcribe(write_manifest(tmp_path / "cut.csv", [("b", url, 0, 3)], header), output, "--append") == 0
+    assert verdicts(output) == {"a": WITHDRAWN, "b": WITHDRAWN}

@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from tests.pipelines.history.first_release import as_first_release
 from tests.support import (
     ROOT,
     contents,
@@ -169,3 +170,25 @@ def test_a_released_corpus_resumes_grows_and_moves(tmp_path, fixture):
         assert all(row["work_group"] for row in rows.values() if row["status"] == "done")
         assert json.loads((corpus / "rules.json").read_text())["split_by"] == ["id"]
         assert run_command("verify", corpus) == 0
+
+
+def test_excerpts_of_the_first_release_are_found_after_a_move(tmp_path):
+    write_audio(tmp_path / "old/a.wav", piano(2))
+    header, output = ("source", "id", "start", "end"), tmp_path / "out"
+    rows = [("old/a.wav", "", 0, 1), ("old/a.wav", "named", 1, 2)]
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", rows, header), output) == 0
+    as_first_release(output)
+    before = record_times(output)
+    (tmp_path / "old").rename(tmp_path / "new")
+    assert (
+        run_transcribe(write_manifest(tmp_path / "all.csv", [("new/a.wav", *row[1:]) for row in rows], header), output)
+        == 0
+    )
+    assert (list(metadata(output)), redone(output, before)) == (["a_0-1", "named"], set())
+
+
+def test_an_id_that_gets_a_suffix_is_named(tmp_path, capsys):
+    assert run_transcribe(album(tmp_path / "a", 1), tmp_path / "out") == 0
+    assert run_transcribe(album(tmp_path / "b", 2, ("source", "id"), ["track"]), tmp_path / "out") == 0
+    (name,) = metadata(tmp_path / "out")
+    assert f"so get a suffix: track becomes {name}." in capsys.readouterr().err
