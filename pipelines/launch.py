@@ -14,6 +14,7 @@ from formats.corpus.rules import RULES, CorpusRules
 from formats.errors import UsageError
 from formats.manifest.rows import ManifestReader
 from formats.manifest.sources import is_cloud, is_web
+from formats.pages.rendering import plural
 from model.quality.calibration import Calibration
 from pipelines.cli.settings import TranscribeSettings
 from pipelines.corpus.kept_audio import KeptAudio
@@ -35,7 +36,7 @@ from pipelines.history.stored_splits import StoredSplits
 from pipelines.runners.base import Runner
 from pipelines.tables import changes
 from pipelines.tables.earlier_rows import count_left_out, with_earlier_rows
-from pipelines.tables.rules import choose_rules, earlier_rules, thresholds_of
+from pipelines.tables.rules import choose_rules, earlier_rules, missing_split_keys, thresholds_of
 from transforms.fetch.fetcher import kept_audio
 from transforms.fetch.web_download import read_cookies
 from transforms.storage.folder import Folder
@@ -87,7 +88,7 @@ class Launch:
         if existing:
             self._check_settings_offline(existing)
         earlier = self._earlier_rules[0] if existing else None
-        notes = changes.planned_changes(plan, earlier, choose_rules(self.settings, earlier, self._column_names()))
+        notes = self._planned_changes(plan, earlier, choose_rules(self.settings, earlier, self._column_names()))
         renamed = sum(not rename.keeps_old for rename in plan.renames)
         if not self.settings.append and (left_out := count_left_out(plan, self.index) - renamed) > 0:
             notes.append(changes.left_out_sentence(left_out).replace("now leave", "would leave"))
@@ -127,9 +128,9 @@ class Launch:
             plan = self.plan(chosen.info) if len(self.index) else plan
         if self._calibration and (settings.calibration or plan.tasks or not self.folder.is_remote):
             self.folder.write(CALIBRATION, self._calibration.to_bytes())
-        for note in changes.planned_changes(plan, self._earlier_rules[0], rules):
+        self._store_rules(plan, rules)
+        for note in self._planned_changes(plan, self._earlier_rules[0], self._rules):
             logger.info("%s", one_line(note))
-        self._store_rules(plan)
         self._remember_audio_dir()
         plan = self._state.claim(plan, self.manifest.table, lambda: self.plan(chosen.info))
         return replace(chosen, shared=keep_weights(chosen, self.runner, self.folder)), plan
@@ -162,7 +163,7 @@ class Launch:
         if flags_before is not None and (
             count := changes.count_changed_flags(flags_before, changes.read_flags(self.folder))
         ):
-            summary.notes.append(f"The flags of {count:,} rows have changed.")
+            summary.notes.append(f"The flags of {plural(count, 'row')} have changed.")
         if not settings.append and (left_out := count_left_out(plan, self.index)):
             summary.notes.append(changes.left_out_sentence(left_out))
         state.tidy(plan, info.stamp)
@@ -181,6 +182,10 @@ class Launch:
     def _column_names(self) -> list[str]:
         earlier = [name for file in self._state.rows.files for name in file.own_column_names]
         return self.manifest.table.data.column_names + (earlier if self.settings.append else [])
+
+    def _planned_changes(self, plan: Plan, earlier: CorpusRules | None, rules: CorpusRules) -> list[str]:
+        missing = missing_split_keys(rules, self.manifest.table.data.column_names)
+        return changes.planned_changes(plan, earlier, rules) + list(map(changes.missing_key_sentence, missing))
 
     def _plan(self, stamp: str | None, contacts_buckets: bool) -> Plan:
         settings, kept = self.settings, KeptAudio()
@@ -207,14 +212,26 @@ class Launch:
         self.folder.create(CORPUS_INFO, info.to_bytes())
         check_same(read_info(self.folder) or info, info, self.folder)
 
-    def _store_rules(self, plan: Plan) -> None:
+    def _store_rules(self, plan: Plan, rules: CorpusRules) -> None:
         """The splits come first: they must know their own rule before it changes, and the new ids before the old go."""
         earlier, is_stored = self._earlier_rules
         if earlier and (plan.renames or not is_stored):
             old_by_new = {rename.new_id: rename.old_id for rename in plan.renames}
             StoredSplits.read(self.folder).with_new_ids(old_by_new, earlier.split_by).write(self.folder)
-        if not is_stored or earlier != self._rules:
-            self.folder.write(RULES, self._rules.to_bytes())
+        if is_stored and earlier != rules:
+            self.folder.write(RULES, rules.to_bytes())
+        elif not is_stored and not self.folder.create(RULES, rules.to_bytes()):
+            self._follow_first_run()
+
+    def _follow_first_run(self) -> None:
+        """Another launcher has stored the first rules since this one looked. They hold, unless a flag differs."""
+        self._earlier_rules = earlier_rules(self.folder)
+        self._rules = choose_rules(self.settings, self._earlier_rules[0], self._column_names())
+        if self._rules != self._earlier_rules[0]:
+            raise UsageError(
+                f"Another run has just begun {self.folder.root} with another --split_by or other flag thresholds. "
+                "Leave those flags out to join it, or run this again once it has finished to change them."
+            )
 
     def _check_settings_offline(self, existing: CorpusInfo) -> None:
         """The model is loaded only if a flag needs it for the comparison, and its weights need no download."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from formats.corpus.metadata import titles
+from formats.pages.rendering import plural
 from pipelines.cli import command_line
 from pipelines.cli.settings import TranscribeSettings
 from pipelines.corpus.download_only import fill_audio_dir
@@ -51,7 +52,7 @@ def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = 
         work = Work(tasks, stages, run.store, chosen.info.model, len(run.index))
         has_ended_well = runner.run_to_its_end(work)
     if not runner.runs_the_job:
-        print(f"The job for {len(tasks):,} recordings was built and not run.")
+        print(f"The job for {plural(len(tasks), 'recording')} was built and not run.")
         return command_line.FINISHED
     seconds = time.monotonic() - started
     status = run.finish(plan, chosen.info).print(run.folder, chosen.info, seconds)

@@ -12,6 +12,7 @@ from formats.manifest.parquet_audio import read_parquet_manifest
 from formats.manifest.rows import Manifest, ManifestReader, open_folder, open_manifest, open_parquet_files
 from formats.manifest.sources import printable
 from formats.manifest.time_columns import TimeChoice
+from formats.pages.rendering import plural
 from formats.table.reading import PARQUET_SIGNATURE
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.folder import Folder, StorageError
@@ -74,7 +75,8 @@ def _from_folder(folder: Folder, names: Iterable[str], source_column: str | None
     remarks = []
     if others:
         counts = ", ".join(f"{count:,} {ascii(suffix)[1:-1]}" for suffix, count in others.most_common(_SUFFIXES_SHOWN))
-        remarks.append(f"Passed over {others.total():,} files that are not audio or video by their names: {counts}.")
+        why = "is not audio or video by its name" if others.total() == 1 else "are not audio or video by their names"
+        remarks.append(f"Passed over {plural(others.total(), 'file')} that {why}: {counts}.")
     if not files:
         advice = "Give a folder of recordings, or a manifest file."
         raise UsageError(" ".join([f"No audio or video files are in or under {folder.root}.", *remarks, advice]))

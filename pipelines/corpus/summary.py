@@ -16,6 +16,7 @@ from formats.corpus.info import CorpusInfo
 from formats.corpus.records import PERMANENT_REASONS
 from formats.manifest.sources import is_web
 from formats.pages.corpus_report import REPORT
+from formats.pages.rendering import plural
 from formats.table.cells import clock
 from pipelines.cli.command_line import FINISHED, FINISHED_WITH_FAILURES
 from pipelines.corpus.plan import STATES, Plan
@@ -49,7 +50,7 @@ def print_rows(plan: Plan, folder: Folder, titles: Sequence[str] = ()) -> int:
         sys.stdout.write("\t".join(cells) + "\n")
     sys.stdout.flush()
     skipped, todo, done = np.bincount(plan.states, minlength=len(STATES))
-    print(f"{len(plan):,} rows: {todo:,} todo, {done:,} done, {skipped:,} skipped", file=sys.stderr)
+    print(f"{plural(len(plan), 'row')}: {todo:,} todo, {done:,} done, {skipped:,} skipped", file=sys.stderr)
     for row in plan.table.select(["id", "detail"]).filter(pc.equal(plan.table["status"], "failed")).to_pylist():
         print(f"{row['id']} cannot be done: {one_line(row['detail'])}", file=sys.stderr)
     if folder.is_remote:
@@ -123,8 +124,8 @@ class RunSummary:
         statuses = self._statuses
         print(f"Corpus in {folder.root}, made with {info.model}")
         counts = ", ".join(f"{statuses[status]:,} {status}" for status in ("done", "failed", "skipped"))
-        print(f"  {statuses.total():,} rows: {counts}")
-        print(f"  {clock(self._seconds)} of audio, {self._notes:,} notes")
+        print(f"  {plural(statuses.total(), 'row')}: {counts}")
+        print(f"  {clock(self._seconds)} of audio, {plural(self._notes, 'note')}")
         if self._new:
             speed = f"{self._new_s / seconds:.1f}x real time"
             print(f"  This run: {self._new:,} transcribed, {clock(self._new_s)} of audio in {clock(seconds)} ({speed})")

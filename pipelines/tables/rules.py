@@ -53,6 +53,14 @@ def thresholds_of(rules: CorpusRules) -> FlagThresholds:
     return validated(FlagThresholds, {name: value for name, value in rules.thresholds.items() if name in known})
 
 
+def missing_split_keys(rules: CorpusRules, columns: list[str]) -> list[str]:
+    """Return the keys of the split rule for which a manifest with these `columns` has no column."""
+    keys = {column_key(name) or name.casefold() for name in columns} | {"work", "id"}
+    if keys & set(map(column_key, _COMPOSER_COLUMNS)):
+        keys.add("composer")
+    return [key for key in rules.split_by if (column_key(key) or key) not in keys]
+
+
 def _checked_keys(text: str, columns: list[str]) -> set[str]:
     known = {column_key(name) or name: name for name in (*columns, *_BUILT_IN_KEYS)}
     keys = set()

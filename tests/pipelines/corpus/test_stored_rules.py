@@ -94,3 +94,26 @@ def test_a_record_is_typed_and_names_its_auxiliary_weights(example_corpus, tmp_p
     measures = json.loads((example_corpus / "records/bach_prelude.json").read_text())["measures"]
     for name, value in measures.items():
         pydantic.TypeAdapter(Measures.__annotations__[name]).validate_python(value, strict=True)
+
+
+@pytest.mark.parametrize(("flags", "status"), [((), 0), (("--split_by", "work"), 2)])
+def test_the_rules_of_a_first_run_beside_this_one_hold(tmp_path, monkeypatch, flags, status):
+    manifest, output, create = write_clips(tmp_path, 1)[0], tmp_path / "out", launch.Launch._create_corpus
+
+    def overtaken(self, info):
+        monkeypatch.setattr(launch.Launch, "_create_corpus", create)
+        assert run_transcribe(manifest, output, "--split_by", "id") == 0
+        create(self, info)
+
+    monkeypatch.setattr(launch.Launch, "_create_corpus", overtaken)
+    assert run_transcribe(manifest, output, *flags) == status
+    assert json.loads((output / "rules.json").read_text())["split_by"] == ["id"]
+
+
+def test_a_manifest_without_the_column_of_the_split_rule_is_warned_of(tmp_path, capsys):
+    clip, output = write_clips(tmp_path, 1)[0], tmp_path / "out"
+    manifest = write_manifest(tmp_path / "a.csv", [(clip.name, "A")], ("source", "Main Performer"))
+    assert run_transcribe(manifest, output, "--split_by", "main_performer,work") == 0
+    assert "Warning" not in capsys.readouterr().err
+    assert run_transcribe(clip, output, "--append", "--plan") == 0
+    assert "split by main performer, but this manifest has no such column" in capsys.readouterr().err
