@@ -1,5 +1,6 @@
 """Corpora of cloned records, large enough to have an index."""
 
+import errno
 import os
 import shutil
 
@@ -12,8 +13,10 @@ import pytest
 from benchmarks.cloned_corpus import clone_records, write_clone_manifest
 from formats.pages.corpus_report import corpus_report
 from pipelines.corpus.open_corpus import open_corpus
+from pipelines.index.record_index import RecordIndex
 from tests.support import contents, metadata, piano, run_command, run_transcribe, write_audio
 from transforms.storage.folder import Folder
+from transforms.storage.record_store import RecordStore
 
 COUNT = 300
 
@@ -86,6 +89,54 @@ def test_outputs_are_on_the_disk_before_the_index_vouches_for_them(large, monkey
     monkeypatch.setattr(os, "fsync", note)
     assert run_transcribe(manifest, corpus) == 0
     assert {path.stat().st_ino for kind in ("records", "midi", "notes") for path in (corpus / kind).iterdir()} <= synced
+
+
+def test_parts_are_merged_where_an_open_file_cannot_be_deleted(example_corpus, tmp_path, monkeypatch):
+    """As on Windows. The ninth run merges the small parts, while another launcher has the first one open."""
+    corpus = shutil.copytree(example_corpus, tmp_path / "corpus")
+    store, opened, open_part = RecordStore(Folder(str(corpus))), [], RecordIndex._open
+    monkeypatch.setattr("pipelines.index.record_index._FEWEST_INDEXED", 0)
+    monkeypatch.setattr(RecordIndex, "_open", lambda *given: opened.append(open_part(*given)) or opened[-1])
+
+    def unless_open(function):
+        def call(*paths, **options):
+            if any(not file.closed and file.name == str(paths[-1]) for file in opened):
+                raise PermissionError(errno.EACCES, "The file is being used by another process")
+            return function(*paths, **options)
+
+        return call
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(os, name, unless_open(getattr(os, name)))
+
+    def run(number):
+        clone_records(example_corpus, range(number, number + 1), store.folder.write)
+        index = RecordIndex(store)
+        index.refresh()
+        index.save()
+        ids = index.table(["id"])["id"].to_pylist()
+        index.close()
+        assert sorted(ids) == sorted(path.stem for path in (corpus / "records").iterdir())
+        return {path.name for path in (corpus / "index").iterdir()}
+
+    # This launcher will save the very part that the first run saves, and that the other launcher holds.
+    clone_records(example_corpus, range(1), store.folder.write)
+    twin, other = RecordIndex(store), RecordIndex(store)
+    twin.refresh()
+    first = RecordIndex(store)
+    first.refresh()
+    first.save()
+    first.close()
+    other.refresh()
+    twin.save()
+    twin.close()
+    (held,) = (path.name for path in (corpus / "index").iterdir())
+
+    parts = [run(number) for number in range(1, 9)]
+    assert [len(names) for names in parts] == [2, 3, 4, 5, 6, 7, 8, 2] and held in parts[-1]
+    other.close()
+    later = [run(number) for number in range(9, 17)]
+    assert held not in later[-1]
 
 
 def test_a_resume_in_a_bucket_makes_a_request_for_each_thousand_files(
