@@ -54,6 +54,15 @@ class _Spans:
         """Return the events that overlap the interval from `start` to `end` seconds, uncut."""
         return self[(self.offset > start) & (self.onset < end)]
 
+    def _cut_at(self, end: float) -> Self:
+        return replace(self, offset=np.minimum(self.offset, end))
+
+    def _check_lengths(self) -> None:
+        """Sorting would silently drop the end of a longer array."""
+        lengths = {name: len(column) for name, column in self.columns().items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The arrays must have equal lengths, but have {lengths}.")
+
     def joined(self, other: Self) -> Self:
         """Return these events followed by those of `other`, without sorting."""
         theirs = other.columns()
@@ -94,6 +103,7 @@ class Notes(_Spans):
             np.asarray(velocity, np.int64),
             _confidence(confidence, len(onsets)),
         )
+        notes._check_lengths()
         return notes[np.lexsort((notes.pitch, notes.onset))]
 
     def next_strike(self) -> Array:
@@ -122,6 +132,10 @@ class NotesWithBothEnds(Notes):
         times = ("onset", "offset", "sounding_offset", "key_release")
         return replace(self, **{name: getattr(self, name) * scale + shift for name in times})
 
+    def _cut_at(self, end: float) -> Self:
+        ends = ("offset", "sounding_offset", "key_release")
+        return replace(self, **{name: np.minimum(getattr(self, name), end) for name in ends})
+
     def as_transcribed(self) -> Notes:
         """Return the notes with the model's own offsets, before they were converted."""
         other = self.sounding_offset if np.array_equal(self.offset, self.key_release) else self.key_release
@@ -139,6 +153,7 @@ class Pedals(_Spans):
         """Build pedal presses from array-likes of equal length, sorted by onset."""
         onsets = np.asarray(onset, np.float64)
         pedals = cls(onsets, np.asarray(offset, np.float64), _confidence(confidence, len(onsets)))
+        pedals._check_lengths()
         return pedals[np.argsort(onsets, kind="stable")]
 
 
@@ -219,13 +234,16 @@ class Performance:
         return replace(self, notes=self.notes.as_transcribed()) if isinstance(self.notes, NotesWithBothEnds) else self
 
     def within(self, start: float, end: float) -> Performance:
-        """Return the excerpt from `start` to `end` seconds, timed from `start`. Notes must begin inside it."""
+        """Return the excerpt from `start` to `end` seconds, timed from `start`.
+
+        It holds the notes that begin inside it and the pedal presses that overlap it, all cut at its ends.
+        """
         notes, pedals = (
             self.notes[(self.notes.onset >= start) & (self.notes.onset < end)],
             self.pedals.overlapping(start, end),
         )
         pedals = replace(pedals, onset=np.maximum(pedals.onset, start), offset=np.minimum(pedals.offset, end))
-        return Performance(replace(notes, offset=np.minimum(notes.offset, end)), pedals).retimed(shift=-start)
+        return Performance(notes._cut_at(end), pedals).retimed(shift=-start)
 
     def stopped_with_pedal(self, reach_s: float) -> Performance:
         """Move each note offset that comes less than `reach_s` seconds after a pedal release back to that release."""

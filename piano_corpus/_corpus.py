@@ -11,7 +11,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from formats.performance import Performance
+from formats.errors import UsageError
+from formats.performance import MIDI_SUFFIXES, Performance
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.cli.settings import TranscribeSettings
@@ -122,6 +123,12 @@ def build_corpus(
     from pipelines.transcribe_corpus import transcribe_corpus
 
     settings, beam_flags = _settings(flags | {"manifest": manifest, "output": output})
+    # A corpus whose folder already has such a name can still be resumed.
+    if settings.output.lower().endswith(MIDI_SUFFIXES) and not os.path.isdir(os.path.expanduser(settings.output)):
+        raise UsageError(
+            f"A corpus is a folder, but {settings.output} names a MIDI file. "
+            "For one recording, use transcribe(audio).save(path)."
+        )
     with _as_library_call(), allocator_unchanged():
         status = transcribe_corpus(settings, beam_flags)
     if status != command_line.FINISHED:

@@ -40,6 +40,9 @@ from formats.errors import RecordingError
 from formats.performance import Array
 
 _LARGEST_SAMPLE = 1e6
+_LOWEST_ARRAY_RATE = 1000
+# Under one step of 16-bit audio, which is where 16-bit values end up when an int32 or int64 array holds them.
+_QUIETEST_PCM_PEAK = 2**-16
 # No codec packs music tighter than this, so a header that implies it is wrong.
 _FEWEST_BYTES_PER_S = 500
 # Gaps that add up to less than this are filled, but not reported as damage.
@@ -120,16 +123,18 @@ def read_samples(path: str | os.PathLike[str]) -> Array:
 def decode_array(samples: ArrayLike, sample_rate: int, rate: int = SAMPLE_RATE) -> Waveform:
     """Convert samples at `sample_rate` Hz to mono at `rate` Hz.
 
-    They are floats within -1 to 1, or integer PCM. With two axes, the shorter one is the channels.
+    They are floats within -1 to 1, or integer PCM. With two axes, the shorter one is the channels. Raises
+    `ValueError` for what would be misread, such as a rate in kHz or 16-bit values in a 64-bit array.
     """
     block = np.asarray(samples)
     if block.ndim not in (1, 2) or block.dtype.kind not in "fiu" or sample_rate <= 0:
         raise ValueError(
             f"expected numbers on one or two axes at a positive rate, got {block.dtype} of shape {block.shape}"
         )
+    if sample_rate < _LOWEST_ARRAY_RATE:
+        raise ValueError(f"a sample rate of {sample_rate} Hz is too low for audio; give it in Hz, such as 44100")
     if block.dtype.kind != "f":
-        half_range = 2 ** (8 * block.dtype.itemsize - 1)
-        block = block / half_range - (block.dtype.kind == "u")
+        block = _pcm_as_floats(block)
     if not np.isfinite(block).all():
         raise ValueError("the audio holds NaN or infinite samples")
     if block.ndim == 2 and block.size:
@@ -138,6 +143,16 @@ def decode_array(samples: ArrayLike, sample_rate: int, rate: int = SAMPLE_RATE) 
         meter.add(block, sample_rate)
         block = _downmixed(block.T, meter.better_downmix())
     return Waveform(block.ravel(), sample_rate).at_rate(rate)
+
+
+def _pcm_as_floats(pcm: Array) -> Array:
+    scaled: Array = pcm / 2 ** (8 * pcm.dtype.itemsize - 1)
+    if 0 < np.abs(scaled).max(initial=0) <= _QUIETEST_PCM_PEAK:
+        raise ValueError(
+            f"the samples are far too small for {pcm.dtype} PCM; "
+            "give them their own dtype, such as int16, or scale them to floats from -1 to 1"
+        )
+    return scaled - 1 if pcm.dtype.kind == "u" else scaled
 
 
 def media_suffix(path: Path) -> str:

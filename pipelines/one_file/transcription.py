@@ -87,6 +87,8 @@ def load_transcriber(settings: TranscribeSettings, cloud_flags: CloudFlags = ())
 
 def task_for_source(source: str) -> Task:
     """Return the task for a path or URL, read as a manifest's `source` cell is, `#t=start,end` included."""
+    if not source.strip():
+        raise RecordingError("not_found", "the recording's path is empty")
     # An existing file needs no parsing, and building a table would import pandas.
     if os.path.lexists(source):
         return _task(Row(1, path_source(source, os.getcwd())))

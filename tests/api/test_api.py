@@ -2,13 +2,17 @@ import logging
 import re
 import shutil
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import torch
 
 import piano_corpus
 from formats.midi import midi_bytes
+from model.releases.inference import with_sounding_ends
+from pipelines.one_file import transcription
 from tests.support import EXAMPLES, ROOT, piano, run_evaluate, start_program, write_audio, write_manifest
 from tests.web import Reply
 
@@ -50,10 +54,39 @@ def test_a_path_a_url_and_samples_give_the_same_notes(tmp_path, compact, site):
     wanted = piano_corpus.transcribe(path, model=compact)
     assert len(wanted.notes) > 3
     url = site.serve("/take.wav", Reply(path.read_bytes()))
-    for arguments in ([url], [samples, 44_100], [(samples, 44_100)], [np.stack([samples, samples]), 44_100]):
+    pairs = [(samples, 44_100)], [(44_100, (samples * 32_767).astype(np.int16))]
+    for arguments in ([url], [samples, 44_100], *pairs, [np.stack([samples, samples]), 44_100]):
         found = piano_corpus.transcribe(*arguments, model=compact)
         assert found.notes.pitch.tolist() == wanted.notes.pitch.tolist()
         np.testing.assert_allclose(found.notes.onset, wanted.notes.onset, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("samples", "rate", "message"),
+    [
+        ([0, 20_000, -32_768], 16_000, "too small for int64"),
+        (np.array([0, 20_000, -32_768], np.int32), 16_000, "too small for int32"),
+        (np.zeros(9), 44.1, "give it in Hz"),
+    ],
+)
+def test_samples_that_would_be_misread_are_refused(compact, samples, rate, message):
+    with pytest.raises(ValueError, match=message):
+        piano_corpus.transcribe(samples, rate, model=compact)
+
+
+def test_load_model_takes_the_keyword_of_the_other_functions_and_a_torch_device(monkeypatch):
+    monkeypatch.setattr(transcription, "load_transcriber", lambda settings: (settings.model, settings.device))
+    assert piano_corpus.load_model(model="compact", device=torch.device("cpu")) == ("compact", "cpu")
+    with pytest.raises(piano_corpus.UsageError, match="Two models"):
+        piano_corpus.load_model("transkun", model="compact")
+
+
+def test_an_excerpt_cuts_both_kinds_of_offset():
+    played = piano_corpus.Performance(piano_corpus.Notes.of([1, 2], [1.5, 4], [60, 62], [64, 64]))
+    pedalled = with_sounding_ends(replace(played, pedals=piano_corpus.Pedals.of([1.2], [5])))
+    notes = pedalled.within(1, 3).notes
+    assert notes.offset.tolist() == notes.sounding_offset.tolist() == [2, 2]
+    assert notes.key_release.tolist() == [0.5, 2]
 
 
 def test_a_truncated_file_warns(tmp_path, compact):
@@ -69,6 +102,12 @@ def test_a_truncated_file_warns(tmp_path, compact):
         (lambda: piano_corpus.transcribe(np.zeros(9), model="compact"), ValueError, "need their rate"),
         (lambda: piano_corpus.transcribe((np.zeros(9), 8000), 16_000), ValueError, "Two sample rates"),
         (lambda: piano_corpus.transcribe(MINUET, "compact"), ValueError, "write model="),
+        (lambda: piano_corpus.transcribe([MINUET, MINUET]), ValueError, "takes one recording"),
+        (lambda: piano_corpus.transcribe("", model="compact"), piano_corpus.RecordingError, "path is empty"),
+        (lambda: piano_corpus.transcribe(MINUET, model=None), piano_corpus.UsageError, "result of load_model"),
+        (lambda: piano_corpus.build_corpus(MINUET, "a.mid", model="compact"), piano_corpus.UsageError, "is a folder"),
+        (lambda: piano_corpus.Notes.of([0], [1, 2], [60], [64]), ValueError, "equal lengths"),
+        (lambda: piano_corpus.Pedals.of([0], [1, 2]), ValueError, "equal lengths"),
         (lambda: piano_corpus.transcribe(None), ValueError, "not NoneType"),
         (lambda: piano_corpus.transcribe(MINUET, model="compcat"), piano_corpus.UsageError, "mean compact"),
         (lambda: piano_corpus.transcribe(MINUET, devise="cpu"), piano_corpus.UsageError, "mean device"),
