@@ -186,8 +186,11 @@ def configure_logging(verbose: bool = False) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
-def exit_status(command: Callable[[], int]) -> int:
-    """Run a command, turning expected failures into a message and a status."""
+def exit_status(command: Callable[[], int], is_resumable: bool = True) -> int:
+    """Run a command, turning expected failures into a message and a status.
+
+    `is_resumable` says whether an interrupted run keeps its finished work.
+    """
     activity.stopping.clear()
     configure_logging()
     try:
@@ -197,7 +200,8 @@ def exit_status(command: Callable[[], int]) -> int:
         return COULD_NOT_START
     except KeyboardInterrupt:
         activity.stopping.set()
-        print("\nInterrupted. Finished work is kept: run the same command again to go on.", file=sys.stderr)
+        advice = " Finished work is kept: run the same command again to go on." if is_resumable else ""
+        print(f"\nInterrupted.{advice}", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         activity.stopping.set()

@@ -48,7 +48,7 @@ def is_requested(argv: Sequence[str] | None) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Write one recording's MIDI file. Returns 0, 2 for bad arguments, or 3 if the recording cannot be used."""
-    return command_line.exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))
+    return command_line.exit_status(lambda: _run(sys.argv[1:] if argv is None else argv), is_resumable=False)
 
 
 def _run(argv: Sequence[str]) -> int:

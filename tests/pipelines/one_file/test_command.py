@@ -17,6 +17,7 @@ from tests.support import (
     write_manifest,
 )
 from transforms.storage.folder import Folder
+from transforms.work import activity
 
 
 @pytest.fixture
@@ -83,6 +84,18 @@ def test_each_way_to_name_the_output_writes_one_file(folder, capsys):
     assert "Replaced" not in capsys.readouterr().out
     assert transcribe("take.wav", "a.mid") == 0
     assert "Replaced a.mid" in capsys.readouterr().out
+
+
+def test_an_interrupt_writes_nothing_and_promises_no_resume(folder, capsys, monkeypatch):
+    def interrupt(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pipelines.one_file.transcription.transcribe_task", interrupt)
+    status = transcribe("take.wav", "a.mid")
+    activity.stopping.clear()
+    assert status == 130
+    assert capsys.readouterr().err.endswith("Interrupted.\n")
+    assert contents(folder).keys() == {"take.wav"}
 
 
 @pytest.mark.parametrize(
