@@ -103,6 +103,7 @@ NAMES = {
     "formats.sources.MEDIA_SUFFIXES": "formats.audio.media_files.MEDIA_SUFFIXES",
     "formats.sources.is_media": "formats.audio.media_files.is_media",
     "formats.sources.media_files": "formats.audio.media_files.media_files",
+    "model.decoding.ends.telling_cells": "model.decoding.ends.offset_candidates",
     "model.runner.Runner": "model.inference.runner.NetworkRunner",
     "model.transcriber.Transcriber": "model.inference.interface.Transcriber",
     "pipelines.corpus.naming.in_pieces": "formats.batching.batched",
@@ -117,6 +118,7 @@ NAMES = {
     "pipelines.verify_corpus.find_faults": "pipelines.superseded.find_faults",
     "transforms.collect.Collector": "pipelines.superseded.Collector",
     "transforms.plan.Planner": "pipelines.superseded.Planner",
+    "transforms.fetch.site_requests.asked_patiently": "transforms.fetch.site_requests.with_retries",
     "transforms.download.Download": "transforms.fetch.web_download.WebDownload",
     "transforms.downloader.Downloaders": "transforms.fetch.ytdlp_pool.YtDlpPool",
 }

@@ -29,10 +29,6 @@ def offset_candidates(frame_roll: Array, offset_roll: Array) -> tuple[Array, ...
     return frame, key, frame_roll[frame, key], after[frame, key], offset_roll[frame, key]
 
 
-telling_cells = offset_candidates
-"""Its name in version 0.1."""
-
-
 def likeliest_ends(onset: Array, latest: Array, cells: Array, frame_rate: int) -> Array:
     """For each note, the position of a cell, or `latest` if it more likely sounds until then.
 
@@ -41,7 +37,7 @@ def likeliest_ends(onset: Array, latest: Array, cells: Array, frame_rate: int) -
     """
     note = np.searchsorted(onset, cells[0]) - 1
     is_inside = cells[0] < np.append(latest, -np.inf)[note]
-    # Each note gains a last cell, which takes the odds of its still sounding.
+    # Each note gains a last cell, which holds the probability that it still sounds.
     position = np.concatenate([cells[0, is_inside], latest])
     note = np.concatenate([note[is_inside], np.arange(len(onset))])
     order = np.lexsort((position, note))

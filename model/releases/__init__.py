@@ -1,1 +1,1 @@
-"""When each key was released, inferred from the sounding notes and the pedal."""
+"""Key releases: infer when each key came up under the pedal, from the sounding notes."""

@@ -15,11 +15,11 @@ from model.releases.evidence import DURATIONS_S, Sounding
 from model.releases.network import ReleaseNetwork
 
 WEIGHTS = ASSETS / "key_releases.safetensors"
-# A model times a lift, and the ends that it causes, only to about a frame.
+# A model times a pedal release, and the note offsets that it causes, only to about a frame.
 STOPPED_WITHIN_S = 0.025
 
 _NOTES_AT_ONCE, _CONTEXT_NOTES = 448, 32
-# How nearly a guess at each duration (columns) is right if the truth is another (rows), by the usual tolerance.
+# A smooth form of mir_eval's offset tolerance: the score of each predicted duration (columns) for each true one (rows).
 _MISS = np.abs(DURATIONS_S - DURATIONS_S[:, None]) / np.maximum(0.05, 0.2 * DURATIONS_S[:, None])
 _CREDIT = (1 / (1 + _MISS**6)).astype(np.float32)
 
@@ -58,7 +58,7 @@ CONVERSIONS: dict[str, Callable[[Performance], Performance]] = {
     "key_release": with_key_releases,
     "sounding": with_sounding_ends,
 }
-"""By the convention that is wanted."""
+"""The function that converts to each offset convention."""
 
 
 @torch.inference_mode()

@@ -18,7 +18,7 @@ class ReleaseNetwork(nn.Module):
         self.context = nn.LSTM(_WIDTH, _WIDTH // 2, num_layers=2, batch_first=True, bidirectional=True)
         self.mix = nn.Sequential(nn.Linear(2 * _WIDTH, _WIDTH), nn.ReLU())
         self.prior = nn.Linear(_WIDTH, BINS)
-        # How much each kind of event draws the release to its own bin, and to the two either side.
+        # Per-note convolution weights: what each input channel adds to the logits of its bin and the two either side.
         self.pull = nn.Linear(_WIDTH, 5 * CHANNELS)
 
     def forward(self, scalars: Tensor, rolls: Tensor) -> Tensor:

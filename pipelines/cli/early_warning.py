@@ -8,7 +8,7 @@ logger = logging.getLogger(__name__)
 
 _FIRST_RECORDINGS = 3
 _BAD_AGREEMENT = 0.5
-_SURELY_PIANO = 0.6
+_MIN_PIANO_SOLO_SCORE = 0.6
 
 
 class EarlyWarning:
@@ -18,20 +18,20 @@ class EarlyWarning:
         self._agreements: list[float] = []
 
     def note(self, record: Record) -> None:
-        """Take a finished recording into account."""
+        """Add a finished recording's `agreement_f1`, and warn if it is the last of the first three and all are low."""
         # An evaluation has no solo score, and its recordings are piano.
         agreement, solo = record.measures.get("agreement_f1"), record.measures.get("piano_solo_score", 1)
-        if agreement is not None and solo > _SURELY_PIANO and len(self._agreements) < _FIRST_RECORDINGS:
+        if agreement is not None and solo > _MIN_PIANO_SOLO_SCORE and len(self._agreements) < _FIRST_RECORDINGS:
             self._agreements.append(agreement)
             if len(self._agreements) == _FIRST_RECORDINGS:
-                self._judge()
+                self._warn_if_all_low()
 
     def close(self) -> None:
-        """Check a run that ended with fewer recordings than are usually awaited."""
+        """Make the same check for a run that ended with only one or two such recordings."""
         if 0 < len(self._agreements) < _FIRST_RECORDINGS:
-            self._judge()
+            self._warn_if_all_low()
 
-    def _judge(self) -> None:
+    def _warn_if_all_low(self) -> None:
         if max(self._agreements) < _BAD_AGREEMENT:
             logger.warning(
                 "WARNING: the models disagree badly on each of the first recordings, though they are solo piano "

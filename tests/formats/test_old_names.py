@@ -80,6 +80,7 @@ from model import peaks
 from formats.table import Table
 from model.inference.runner import Runner
 from pipelines.cli.command_line import Parser; Parser("x", "").flags
+from model.decoding.ends import telling_cells
 import model.scoring.metrics, formats.audio.decoding, pipelines.runners.local
 """
     )
@@ -92,6 +93,7 @@ import model.scoring.metrics, formats.audio.decoding, pipelines.runners.local
         ("3", "formats.table.Table", "formats.table.reading.Table"),
         ("4", "model.runner.Runner", "model.inference.runner.NetworkRunner"),
         ("5", "Parser.flags", "Parser.spellings"),
+        ("6", "model.decoding.ends.telling_cells", "model.decoding.ends.offset_candidates"),
     ]
 
 
