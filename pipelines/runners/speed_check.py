@@ -7,7 +7,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import av
@@ -19,6 +19,7 @@ from formats.audio.waveform import SAMPLE_RATE, Waveform
 from formats.corpus.event_tables import recording_files
 from formats.errors import UsageError
 from formats.performance import Array
+from model.compact.runner import CompactRunner
 from model.core.runtime import core_count
 from model.inference.batching import Job
 from model.inference.interface import Transcriber
@@ -32,6 +33,8 @@ from transforms.work.task import Task
 _TEST_AUDIO_S = 60
 _LEAST_NETWORK_S = 1.0
 _HOURS = 1000
+# On an idle machine, the network keeps well over this share of the cores busy.
+_LEAST_CORE_SHARE = 0.5
 _DECODE, _MEASURE, _SEGMENT = "decode and resample", "measure the audio", "cut segments"
 _EVENTS, _WRITE = "decode notes", "assess and write"
 
@@ -46,6 +49,8 @@ class StageTimes:
     """Elapsed seconds in the network and any second opinion, with the whole device to themselves."""
     cores: int
     uses_gpu: bool
+    busy_cores: float | None = None
+    """CPU seconds per elapsed second while the network ran."""
 
     def limits(self) -> dict[str, float]:
         """Return the elapsed seconds that each resource needs. They work side by side, so the slowest sets the pace."""
@@ -83,6 +88,11 @@ class StageTimes:
         if self.uses_gpu:
             needed = 1 + math.ceil(sum(self.host_cpu_s.values()) / self.network_s)
             lines.append(f"Cores to keep this GPU busy: {needed}.")
+        elif self.busy_cores is not None and self.busy_cores < _LEAST_CORE_SHARE * self.cores:
+            lines.append(
+                f"The network used only {self.busy_cores:.1f} of the {self.cores} cores. If other programs are "
+                "running, measure again without them. Under a CPU quota, set OMP_NUM_THREADS to the quota."
+            )
         return "\n".join(lines)
 
 
@@ -95,21 +105,26 @@ def time_stages(transcriber: Transcriber, audio: str | os.PathLike[str] | None =
             write_stereo_mp3(audio, np.resize(probe_sound(44_100).read(), _TEST_AUDIO_S * 44_100), 44_100)
         prepared = _time_preparation(os.path.abspath(audio), transcriber.sample_rate, stopwatch)
     assert prepared.waveform
-    job, network_s = _time_model(transcriber, prepared.waveform, stopwatch)
+    job = _time_model(transcriber, prepared.waveform, stopwatch)
     if second := transcriber.second_opinion:
-        job.second_opinion, second_s = _time_model(second, prepared.waveform.at_rate(SAMPLE_RATE), stopwatch)
-        network_s += second_s
-
-    def write() -> None:
-        for performance in assess(
-            transcribed(prepared, job, "" if job.second_opinion else "compact"), drop_non_piano=False
-        ).performances:
-            recording_files("test", performance)
-
-    write()
-    with stopwatch.timing(_WRITE, job.waveform.duration_s):
-        write()
-    return StageTimes(dict(stopwatch.cpu_s), network_s, core_count(), transcriber.device.type != "cpu")
+        job.second_opinion = _time_model(second, prepared.waveform.at_rate(SAMPLE_RATE), stopwatch)
+    compact = job if isinstance(transcriber.runner, CompactRunner) else job.second_opinion
+    # The first pass warms up.
+    for timer in (_Stopwatch(), stopwatch):
+        with timer.timing(_WRITE, job.waveform.duration_s):
+            for performance in assess(transcribed(replace(prepared, solo=None), job), False).performances:
+                recording_files("test", performance)
+        if compact and prepared.solo:
+            # This cost follows the length of the file, which is not that of the job.
+            with timer.timing(_WRITE, prepared.waveform.duration_s):
+                prepared.solo.measures(compact.performances[0].as_transcribed().notes)
+    return StageTimes(
+        dict(stopwatch.cpu_s),
+        stopwatch.network_s,
+        core_count(),
+        uses_gpu=transcriber.device.type != "cpu",
+        busy_cores=stopwatch.network_cpu_s / stopwatch.network_s,
+    )
 
 
 def write_stereo_mp3(path: Path, samples: Array, rate: int) -> None:
@@ -126,6 +141,7 @@ def write_stereo_mp3(path: Path, samples: Array, rate: int) -> None:
 class _Stopwatch:
     def __init__(self) -> None:
         self.cpu_s: dict[str, float] = defaultdict(float)
+        self.network_s = self.network_cpu_s = 0.0
 
     @contextlib.contextmanager
     def timing(self, stage: str, audio_s: float) -> Iterator[None]:
@@ -148,8 +164,8 @@ def _time_preparation(path: str, rate: int, stopwatch: _Stopwatch) -> Prepared:
     return prepared
 
 
-def _time_model(transcriber: Transcriber, waveform: Waveform, stopwatch: _Stopwatch) -> tuple[Job, float]:
-    """Return a finished job, and the network's elapsed seconds per audio second, with full batches."""
+def _time_model(transcriber: Transcriber, waveform: Waveform, stopwatch: _Stopwatch) -> Job:
+    """Time the segmenting, the network on full batches, and the decoder. Return the finished job."""
     batcher, runner = transcriber.unadjusted_batcher(), transcriber.runner
     with stopwatch.timing(_SEGMENT, waveform.duration_s):
         list(batcher.segments(waveform))
@@ -163,10 +179,13 @@ def _time_model(transcriber: Transcriber, waveform: Waveform, stopwatch: _Stopwa
     if transcriber.device.type != "cpu":
         # cuDNN plans each new shape once.
         runner.executor.submit(runner.run, batches[0]).result()
-    started, rounds = time.perf_counter(), 0
+    started, cpu_started = time.perf_counter(), time.process_time()
+    rounds = 0
     while not rounds or time.perf_counter() - started < _LEAST_NETWORK_S:
-        outputs, rounds = list(runner.executor.map(runner.run, batches)), rounds + 1
-    network_s = (time.perf_counter() - started) / rounds / audio_s
+        outputs = list(runner.executor.map(runner.run, batches))
+        rounds += 1
+    stopwatch.network_s += (time.perf_counter() - started) / rounds / audio_s
+    stopwatch.network_cpu_s += (time.process_time() - cpu_started) / rounds / audio_s
 
     job, decoder = Job(Waveform(repeated.read(0, round(audio_s * waveform.rate)), waveform.rate)), batcher.decoder()
     with stopwatch.timing(_EVENTS, audio_s):
@@ -175,4 +194,4 @@ def _time_model(transcriber: Transcriber, waveform: Waveform, stopwatch: _Stopwa
         job.performances, job.rejected_peaks = decoder.finish(audio_s), decoder.rejected_peaks()
         if transcriber.convert_offsets:
             job.performances = list(map(transcriber.convert_offsets, job.performances))
-    return job, network_s
+    return job

@@ -26,6 +26,14 @@ def test_estimates_worked_by_hand(times, bottleneck, hours, cores):
     assert re.findall(r"GPU busy: (\d+)", report) == ([str(cores)] if cores else [])
 
 
+def test_a_busy_machine_is_pointed_out():
+    def report(busy_cores, uses_gpu=False):
+        return StageTimes(HOST, 0.008, cores=4, uses_gpu=uses_gpu, busy_cores=busy_cores).report()
+
+    assert "used only 1.2 of the 4 cores" in report(1.2)
+    assert "used only" not in report(3.5) + report(1, uses_gpu=True)
+
+
 def test_the_command_times_every_stage(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(speed_check, "_TEST_AUDIO_S", 8)
     monkeypatch.setattr(speed_check, "_LEAST_NETWORK_S", 0)

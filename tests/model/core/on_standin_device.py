@@ -29,6 +29,7 @@ from model.training.targets import make_targets
 from model.training.trainer import Trainer
 from model.transcriber import transcriber_for
 from model.transkun.viterbi import best_interval_ends
+from pipelines.runners import speed_check
 from tests import standin_device
 from tests.standin_device import DEVICE, counting
 from tests.support import EXAMPLES, note_rows, piano
@@ -97,6 +98,16 @@ def test_a_batch_that_does_not_fit_is_halved(compact, monkeypatch):
     jobs = run_all(compact.batcher(), [piano(1, start) for start in range(4)])
     assert compact.runner.batch_size == 2
     assert all(len(job.performances[0].notes) for job in jobs)
+
+
+def test_the_speed_check_sizes_the_cores_for_the_device(compact, monkeypatch):
+    monkeypatch.setattr(compact.runner, "batch_size", 2)
+    monkeypatch.setattr("model.inference.segments.SEGMENT_SAMPLES", 20_000)
+    monkeypatch.setattr(speed_check, "_TEST_AUDIO_S", 2)
+    monkeypatch.setattr(speed_check, "_LEAST_NETWORK_S", 0)
+    times = speed_check.time_stages(compact)
+    assert times.uses_gpu and times.network_s > 0
+    assert times.report().splitlines()[-1].startswith("Cores to keep this GPU busy")
 
 
 def test_the_load_time_check_finds_a_device_that_computes_wrongly(monkeypatch):
