@@ -36,6 +36,9 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the test files here, and use them again")
     arguments = parser.parse_args()
+    # Python would otherwise import the installed version, and compare it with itself.
+    if arguments.against and not (arguments.against / "pipelines/transcribe_corpus.py").is_file():
+        parser.error(f"{arguments.against} is not a checkout of this project")
     checkouts = [ROOT, *([arguments.against.resolve()] if arguments.against else [])]
     with tempfile.TemporaryDirectory() as scratch:
         inputs = (arguments.keep or Path(scratch, "inputs")).resolve()
