@@ -25,6 +25,7 @@ _ERROR_RATES = (0, 0.05, 0.1, 0.15)
 # In semitones from a played note: its partials, the octave below, its neighbours and itself.
 _FALSE_INTERVALS = (12, 12, 19, 24, 7, -12, 1, -1, 0)
 _RECITALS, _RECITAL_PIECES = 40, 3
+_SLOWER = 1.2
 
 
 class _Reference(NamedTuple):
@@ -84,10 +85,12 @@ def _pairs_in(labels: Array) -> Array:
 
 
 def _share(hits: Array, among: Array) -> str:
-    return f"{(hits & among).sum() / max(among.sum(), 1):.3f} ({(hits & among).sum()} of {among.sum()})"
+    if not among.any():
+        return "No pairs"
+    return f"{(hits & among).sum() / among.sum():.3f} ({(hits & among).sum()} of {among.sum()})"
 
 
-def _maestro_row(rate: float, performances: Sequence[Notes], reference: _Reference) -> list[str]:
+def _row_with_errors(rate: float, performances: Sequence[Notes], reference: _Reference) -> list[str]:
     rng = np.random.default_rng(0)
     works = _grouped([with_errors(notes, rate, rng) for notes in performances])
     return [
@@ -117,9 +120,22 @@ def _recital_row(performances: Sequence[Notes], reference: _Reference) -> list[s
     ]
 
 
+def _midi_paths(folders: Sequence[str]) -> list[Path]:
+    return [path for folder in folders for path in sorted(Path(folder).rglob("*.mid"))]
+
+
+def _other_repertoire_rows(folders: Sequence[str]) -> list[list[str]]:
+    """Each MIDI file and a slower copy of it, with errors of their own. These pieces are shorter than MAESTRO's."""
+    pieces = [read_midi(path).notes for path in _midi_paths(folders)]
+    performances = [*pieces, *(notes.retimed(_SLOWER, 0) for notes in pieces)]
+    reference = _reference(performances)
+    rows = [_row_with_errors(rate, performances, reference) for rate in _ERROR_RATES[1:]]
+    return [[f"{f1}, short pieces", *shares] for f1, *shares in rows]
+
+
 def _real_row(folders: Sequence[str], performances: Sequence[Notes]) -> list[str]:
     """Only pairs with a transcription in them count. The MIDI beside each recording gives the reference."""
-    paths = [path for folder in folders for path in sorted(Path(folder).rglob("*.mid"))]
+    paths = _midi_paths(folders)
     audio = [
         next(other for other in path.parent.iterdir() if other.stem == path.stem and other != path) for path in paths
     ]
@@ -149,9 +165,9 @@ def main() -> None:
         notes for piece, notes in zip(pieces, performances, strict=True) if piece.columns["split"] in options.splits
     ]
     reference = _reference(chosen)
-    rows = [*(_maestro_row(rate, chosen, reference) for rate in _ERROR_RATES), _recital_row(chosen, reference)]
+    rows = [*(_row_with_errors(rate, chosen, reference) for rate in _ERROR_RATES), _recital_row(chosen, reference)]
     if options.real:
-        rows.append(_real_row(options.real, performances))
+        rows += [*_other_repertoire_rows(options.real), _real_row(options.real, performances)]
     print_table(["Note F1", "Pair precision", "Pair recall", "Part and whole in one split"], rows)
 
 
