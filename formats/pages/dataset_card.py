@@ -53,7 +53,7 @@ def dataset_card(
         "dataset_card.md",
         info=info,
         model=_as_code(info.model.rpartition("/")[2]),
-        condition=_as_code(condition),
+        condition=None if condition == "true" else _as_code(condition),
         pieces=len(subset),
         source_rows=source_rows,
         seconds=pc.sum(subset["duration_s"]).as_py() or 0,

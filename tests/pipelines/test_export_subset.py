@@ -205,6 +205,7 @@ def test_the_card_gives_licences_the_split_rule_and_leakage(corpus, tmp_path):
     assert all(line in card for line in ("` CC0 `: 3", "` CC BY 4.0 `: 2", "None given: 2", "1 of 1 test row has"))
     assert "split by work (recognised from the notes) or ` performer `" in card
     assert "Not stated" not in card
+    assert "These are all the finished rows, of 7 in the corpus." in card
     assert json.loads((tmp_path / "all/rules.json").read_text())["split_by"] == ["work", "performer"]
 
     assert run_command("export", grouped, "--where", "work_rank = 1", "--output", tmp_path / "best") == 0
