@@ -72,18 +72,14 @@ class RecordMatcher:
         return replaced(table, "checked_version", rows[differs], version.filter(differs))
 
     def check_no_id_is_reused(self, keeps_earlier_rows: bool) -> None:
-        """Raise `UsageError` if a row has the id of another manifest's finished or withdrawn recording."""
+        """Raise `UsageError` if a row has the id of another recording that it may not replace."""
         known, table = self._known, self._table
         rows = np.flatnonzero(self._differs & self.is_explicit & (self.records >= 0))
         records = self.records[rows]
         is_protected = known.has_status("done")[records] & (
             keeps_earlier_rows | known.is_from_another_manifest[records]
         )
-        # A withdrawn recording's audio is often deleted, so a missing file says nothing against the match.
-        is_there = is_true(self.audio.size.take(rows).is_valid()) | is_true(
-            pc.match_substring_regex(table["location"].take(rows), "^https?://")
-        )
-        is_protected |= known.has_status("skipped")[records] & known.is_from_another_manifest[records] & is_there
+        is_protected |= self._takes_a_withdrawn_id(rows, records)
         rows, records = rows[is_protected], records[is_protected]
         if not len(rows):
             return
@@ -102,6 +98,18 @@ class RecordMatcher:
                 f"the corpus has a {kind} recording of {earlier} with that id "
                 f"({plural(int((~is_same).sum()), 'such row')} in all). {remedy}"
             )
+
+    def _takes_a_withdrawn_id(self, rows: Array, records: Array) -> Array:
+        """In its own manifest, a withdrawn row may get a new source, unless that is another recording's."""
+        known, table = self._known, self._table
+        if not (is_withdrawn := known.has_status("skipped")[records]).any():
+            return is_withdrawn
+        # A withdrawn recording's audio is often deleted, so a missing file says nothing against the match.
+        is_there = is_true(self.audio.size.take(rows).is_valid())
+        is_there |= is_true(pc.match_substring_regex(table["location"].take(rows), "^https?://"))
+        is_finished = positions(table["place"].take(rows), known.latest("place").filter(known.has_status("done"))) >= 0
+        is_taken: Array = is_withdrawn & (is_finished | (is_there & known.is_from_another_manifest[records]))
+        return is_taken
 
     def _match_by_id_or_place(self) -> None:
         """Two folders can hold the same relative path, so a key that is not an id counts only with its place."""

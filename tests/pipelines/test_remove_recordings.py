@@ -130,7 +130,7 @@ def test_a_removal_does_not_pass_to_other_audio_with_its_id_or_relative_path(tmp
     assert verdicts(output) == {"1": WITHDRAWN, "track": DONE}
 
 
-def test_a_folder_can_be_renumbered_after_a_removal(tmp_path):
+def test_renumbering_after_a_removal_withdraws_no_other_recording(tmp_path):
     paths, output = [write_audio(tmp_path / f"in/{number}.wav", piano(number)) for number in (1, 2)], tmp_path / "out"
     assert run_transcribe(tmp_path / "in", output) == 0
     assert run_command("remove", output, "--id", "1") == 0
@@ -158,3 +158,14 @@ def test_a_url_excerpt_of_the_first_release_stays_out_of_other_excerpts(tmp_path
     assert run_command("remove", output, "--id", "a") == 0
     assert run_transcribe(write_manifest(tmp_path / "cut.csv", [("b", url, 0, 3)], header), output, "--append") == 0
     assert verdicts(output) == {"a": WITHDRAWN, "b": WITHDRAWN}
+
+
+def test_a_removed_id_is_not_given_to_another_row_of_its_manifest(tmp_path, capsys):
+    output, header = tmp_path / "out", ("id", "source")
+    first, second, third = (write_audio(tmp_path / f"{name}.wav", piano(1, at)).name for at, name in enumerate("abc"))
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", [("1", first), ("2", second)], header), output) == 0
+    assert run_command("remove", output, "--id", "1") == 0
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", [("1", second)], header), output) == 2
+    assert "has a removed recording" in capsys.readouterr().err
+    assert run_transcribe(write_manifest(tmp_path / "all.csv", [("1", third), ("2", second)], header), output) == 0
+    assert verdicts(output) == {"1": WITHDRAWN, "2": DONE}
