@@ -2,11 +2,12 @@
 
 A marker counts the attempts at a recording that ended without a record. That alone proves nothing, since the worker
 may have been preempted. So the rest of the bundle then runs in a child process, and a recording is `crashed` only if
-it kills a child while it is alone there and the parent lives on.
+it kills a child while it is alone there, the parent lives on, and a test signal does not kill the next child.
 """
 
 import copy
 import signal
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,16 +15,21 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
+from formats.atomic import scratch_folder
+from formats.audio.waveform import SAMPLE_RATE
+from formats.audio.writer import write_audio
 from formats.corpus.records import Verdict
 from formats.errors import ModelFault
+from model.inference.probe import probe_sound
 from transforms.child_stage import ChildDied, ChildStage
-from transforms.finished import FinishedWork
+from transforms.finished import CRASHED, FinishedWork
 from transforms.storage.buckets import CloudFlags
 from transforms.storage.inputs import source_state
 from transforms.work.task import Outcome, Task
 
-CRASHED = "crashed"
-_MOST_CRASHES_IN_A_ROW = 10
+# The test signal is short, so it cannot show that a machine has too little memory for any real recording.
+_MOST_KILLS_IN_A_ROW = 10
+_KILLED = -getattr(signal, "SIGKILL", 9)
 
 
 def with_crash_guard(stage: Any, finished: FinishedWork | None) -> Any:
@@ -60,7 +66,7 @@ class _CrashGuard(beam.DoFn):
 
     def _is_suspect(self, task: Task) -> bool:
         deaths = self._finished.store.mark_started(task.id)
-        return deaths >= self._finished.deaths_before_isolation or task.earlier_reason == CRASHED
+        return deaths >= self._finished.deaths_before_isolation or self._finished.has_crashed_before(task)
 
 
 class _Supervisor:
@@ -68,7 +74,7 @@ class _Supervisor:
 
     def __init__(self, stage: Any, flags: CloudFlags) -> None:
         self._child, self._flags = ChildStage(stage), flags
-        self._crashed_in_a_row: set[str] = set()
+        self._killed_in_a_row: set[str] = set()
 
     def process(self, task: Task) -> Iterator[Outcome]:
         return self._recovering(self._child.process(task))
@@ -80,7 +86,7 @@ class _Supervisor:
     def _recovering(self, outcomes: Iterator[Outcome]) -> Iterator[Outcome]:
         try:
             for outcome in outcomes:
-                self._crashed_in_a_row.clear()
+                self._killed_in_a_row.clear()
                 yield outcome
         except ChildDied as death:
             for task in death.unfinished:
@@ -88,16 +94,35 @@ class _Supervisor:
 
     def _alone(self, task: Task) -> list[Outcome]:
         try:
-            outcomes = [*self._child.process(task), *self._child.flush()]
+            outcomes = self._run(task)
         except ChildDied as death:
-            self._crashed_in_a_row.add(task.location)
-            if len(self._crashed_in_a_row) >= _MOST_CRASHES_IN_A_ROW:
-                raise ModelFault(
-                    f"{_MOST_CRASHES_IN_A_ROW} recordings in a row have killed their process ({death}), so this "
-                    "machine is probably at fault. Run `piano-corpus check`, and then add --retry_failed."
-                ) from None
-            advice = ", probably for lack of memory" if death.status == -getattr(signal, "SIGKILL", 9) else ""
+            self._check_machine(task, death)
+            advice = ", probably for lack of memory" if death.status == _KILLED else ""
             verdict = Verdict("failed", CRASHED, f"it kills the process that handles it ({death}{advice})")
             return [Outcome(task, verdict, input=source_state(task.location, self._flags))]
-        self._crashed_in_a_row.clear()
+        self._killed_in_a_row.clear()
         return outcomes
+
+    def _run(self, task: Task) -> list[Outcome]:
+        return [*self._child.process(task), *self._child.flush()]
+
+    def _check_machine(self, task: Task, death: ChildDied) -> None:
+        """Raise `ModelFault` if the machine, and not the task, is the likely cause of a death."""
+        if death.status == _KILLED:
+            self._killed_in_a_row.add(task.location)
+        if len(self._killed_in_a_row) >= _MOST_KILLS_IN_A_ROW:
+            raise ModelFault(
+                f"{_MOST_KILLS_IN_A_ROW} recordings in a row have killed their process ({death}), so this machine "
+                "probably has too little memory. Run `piano-corpus check`, and then add --retry_failed."
+            ) from None
+        with scratch_folder() as scratch:
+            name = uuid.uuid4().hex
+            path = scratch / f"{name}.wav"
+            write_audio(path, probe_sound(SAMPLE_RATE).read())
+            try:
+                self._run(Task(name, name, name, str(path), str(path)))
+            except ChildDied as again:
+                raise ModelFault(
+                    f"Even a test signal kills its process ({again}), so this machine is at fault, and not "
+                    f"{task.id}. Run `piano-corpus check`."
+                ) from None

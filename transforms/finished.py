@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from formats.corpus.records import Record
 from formats.digests import sha256
 from transforms.storage.inputs import has_changed
-from transforms.storage.record_store import RecordStore
+from transforms.storage.record_store import FAILED_SUFFIX, STARTED_SUFFIX, RecordStore
 from transforms.work import activity
 from transforms.work.task import Task
+
+CRASHED = "crashed"
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,25 @@ class FinishedWork:
         record = self.store.read(task.id)
         if not record or not (record.is_withdrawn or self._is_result_of(record, task)):
             return False
+        # No outcome follows, so the marker would stay, and count as a death when the bundle is repeated again.
+        self.store.folder.delete(self.store.path(task.id, STARTED_SUFFIX))
         activity.announce(lambda listener: listener.finished(record))
         return True
 
+    def has_crashed_before(self, task: Task) -> bool:
+        """Return whether the task is to be redone though its last attempt ended as `crashed`."""
+        if not task.is_redo:
+            return False
+        attempts = (self.store.read(task.id, suffix) for suffix in (".json", FAILED_SUFFIX))
+        return any(attempt and attempt.reason == CRASHED for attempt in attempts)
+
     def _is_result_of(self, record: Record, task: Task) -> bool:
-        if (record.status, record.identity, record.stamp) != ("done", task.identity, self.stamp):
+        if (record.identity, record.stamp) != (task.identity, self.stamp):
             return False
         if not task.is_redo:
-            return True
+            return record.status == "done" or record.reason == CRASHED
+        if record.status != "done":
+            return False
         # The record may be the very one that the task is to replace.
         if task.place and record.measures.get("place") != task.place:
             return False

@@ -1,8 +1,13 @@
+import contextlib
+import importlib
 import json
 import os
+from dataclasses import replace
 
 import pytest
 
+from formats.corpus.records import Verdict
+from formats.errors import ModelFault
 from tests.support import (
     ROOT,
     piano,
@@ -13,6 +18,11 @@ from tests.support import (
     write_audio,
     write_clips,
 )
+from transforms import crash_guard
+from transforms.finished import FinishedWork
+from transforms.storage.folder import Folder
+from transforms.storage.record_store import RecordStore
+from transforms.work.task import Outcome, Task
 
 # Every Python process imports this, child processes too. It aborts as a decoder's failed assertion does.
 POISON = """
@@ -50,6 +60,61 @@ def test_a_recording_that_kills_its_process_is_named_by_the_third_run(tmp_path, 
     assert "SIGABRT" in json.loads((tmp_path / "out/records/clip0_poison.json").read_text())["detail"]
     assert (run_transcribe(tmp_path / "in", tmp_path / "out"), verdicts(tmp_path / "out")) == (3, wanted)
     assert not list((tmp_path / "out/records").glob("*.started"))
+
+
+# It loads no model, so its children start quickly.
+STAGE = """
+import os, signal
+from dataclasses import dataclass
+from transforms.work.task import Outcome
+
+@dataclass
+class Stage:
+    suffix: str
+    signal_name: str
+
+    def setup(self): pass
+    def start_bundle(self): pass
+    def finish_bundle(self): return ()
+
+    def process(self, task):
+        if task.location.endswith(self.suffix):
+            os.kill(os.getpid(), signal.Signals[self.signal_name])
+        yield Outcome(task)
+"""
+
+
+@pytest.mark.parametrize(
+    ("suffix", "signal_name", "count", "fault"),
+    [(".ape", "SIGUSR1", 2, None), ("", "SIGUSR1", 0, "Even a test signal"), (".ape", "SIGKILL", 1, "little memory")],
+)
+def test_a_faulty_machine_is_told_from_a_faulty_album(tmp_path, monkeypatch, suffix, signal_name, count, fault):
+    (tmp_path / "dying_stage.py").write_text(STAGE)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(crash_guard, "_MOST_KILLS_IN_A_ROW", 2)
+    supervisor = crash_guard._Supervisor(importlib.import_module("dying_stage").Stage(suffix, signal_name), ())
+    reasons = []
+    with pytest.raises(ModelFault, match=fault) if fault else contextlib.nullcontext():
+        for name in ("a.ape", "b.ape"):
+            reasons += [outcome.verdict.reason for outcome in supervisor.process(Task(*[name] * 5))]
+    assert not list(supervisor.finish()) and reasons == ["crashed"] * count
+
+
+def test_a_known_crash_is_never_repeated_in_the_worker_itself(tmp_path):
+    """Dask repeats the partitions that a dead worker had finished, and a changed file is redone by every run."""
+    finished = FinishedWork(RecordStore(Folder(str(tmp_path))), "stamp")
+    new, changed = (Task(name, name, name, name, name) for name in ("new", "changed"))
+    redone = replace(changed, is_redo=True)
+    finished.store.write(Outcome(changed).record("stamp"), {})
+    assert not finished.has_crashed_before(redone)
+    for task in (new, changed):
+        finished.store.write(Outcome(task, Verdict("failed", "crashed")).record("stamp"), {}, may_replace_done=False)
+
+    finished.store.mark_started("new")
+    assert finished.holds(new) and finished.store.mark_started("new") == 0
+    retried = replace(new, is_redo=True)
+    assert not finished.holds(retried) and finished.has_crashed_before(retried)
+    assert finished.has_crashed_before(redone)
 
 
 def test_any_number_of_preemptions_condemns_no_recording(tmp_path):
