@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import shutil
 import sys
@@ -38,15 +39,24 @@ def recordings(folder: str) -> list[Path]:
 
 def reference(folder: str, checkpoint: str, scratch: Path) -> dict[str, float]:
     """Time the authors' package from file to MIDI. Their loader needs an old librosa, so ours decodes for them."""
+    from piano_transcription_inference.utilities import write_events_to_midi
+
     from benchmarks import authors_package
 
     theirs = authors_package.load_transcriber(Path(checkpoint))
     authors_package.transcribe(theirs, example_audio(1))
-    return timed(
-        lambda: [
-            authors_package.transcribe(theirs, read_samples(path), scratch / "out.mid") for path in recordings(folder)
-        ]
-    )
+
+    def work() -> None:
+        for path in recordings(folder):
+            result = authors_package.transcribe(theirs, read_samples(path))
+            # A flat peak, which random weights give in the padding, has a time of NaN that their writer cannot take.
+            notes, pedals = (
+                [event for event in result[name] if math.isfinite(event["onset_time"] + event["offset_time"])]
+                for name in ("est_note_events", "est_pedal_events")
+            )
+            write_events_to_midi(0, notes, pedals, str(scratch / "out.mid"))
+
+    return timed(work)
 
 
 def transkun(folder: str, notes_file: str, scratch: Path) -> dict[str, float]:
