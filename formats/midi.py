@@ -79,7 +79,7 @@ def read_midi(source: bytes | str | PathLike[str]) -> Performance:
 
 def read_midi_with_depth(source: bytes | str | PathLike[str]) -> tuple[Performance, PedalDepth]:
     """Like `read_midi`, and also return every value of the sustain pedal's controller."""
-    data = source if isinstance(source, bytes) else Path(source).read_bytes()
+    data = source if isinstance(source, bytes) else Path(source).expanduser().read_bytes()
     messages = timed_messages(data)
     end = messages[-1][0] if messages else 0.0
     drums = DRUM_CHANNEL if any(channel != DRUM_CHANNEL for channel in _note_channels(messages)) else None

@@ -15,6 +15,7 @@ from formats.errors import UsageError
 from formats.manifest.rows import ManifestReader
 from formats.manifest.sources import containing_file, is_local
 from formats.manifest.time_columns import names_a_time
+from formats.pages.rendering import plural
 from formats.table.cells import clock
 from formats.table.reading import column_key
 from formats.table.writing import csv_bytes
@@ -82,7 +83,7 @@ def cut_recordings(settings: CutSettings, beam_flags: Sequence[str] = ()) -> int
     if plan.tasks:
         runner.run_to_its_end(Work(plan.task_list, stages, store, None, len(state.index)))
     if not runner.runs_the_job:
-        print(f"The job for {len(plan.tasks):,} recordings was built and not run.")
+        print(f"The job for {plural(len(plan.tasks), 'recording')} was built and not run.")
         return command_line.FINISHED
     state.collect(plan, manifest.table)
     state.index.save()
@@ -134,11 +135,13 @@ def _merge_pieces(
 def _print_summary(accounts: list[dict[str, Any]], pieces: PieceTable, output: str, accounts_path: str) -> int:
     counts = Counter(row["status"] if row["status"] != "skipped" else row["reason"] for row in accounts)
     found, piano_s = (sum(row[name] for row in accounts) for name in ("pieces", "piano_s"))
-    print(f"{output}: {found:,} pieces, {clock(piano_s)} of solo piano")
-    print(f"  {len(accounts):,} inputs: " + ", ".join(f"{count:,} {status}" for status, count in counts.items()))
+    print(f"{output}: {plural(found, 'piece')}, {clock(piano_s)} of solo piano")
+    print(
+        f"  {plural(len(accounts), 'input')}: " + ", ".join(f"{count:,} {status}" for status, count in counts.items())
+    )
     if pieces.changes["added"] != len(pieces.table.rows) or pieces.changes["dropped"]:
         changes = ", ".join(f"{pieces.changes[kind]:,} {kind}" for kind in ("added", "updated", "dropped"))
-        print(f"  The table has {len(pieces.table.rows):,} rows: {changes}. Your edits are kept.")
+        print(f"  The table has {plural(len(pieces.table.rows), 'row')}: {changes}. Your edits are kept.")
     print_failures((row["id"], row["reason"], row["detail"]) for row in accounts if row["status"] == "failed")
     print(f"  What became of each: {accounts_path}")
     return command_line.FINISHED_WITH_FAILURES if counts["failed"] else command_line.FINISHED

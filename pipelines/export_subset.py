@@ -21,6 +21,7 @@ from formats.corpus.selection import select  # noqa: F401 (released under this m
 from formats.digests import sha256, stream_sha256
 from formats.errors import UsageError
 from formats.pages.dataset_card import dataset_card
+from formats.pages.rendering import plural
 from model.core.spec import Offsets
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
@@ -99,7 +100,7 @@ def _export(argv: Sequence[str] | None) -> int:
     if not settings.shard_mb:
         target.delete(_MARKER)
     print(
-        f"Exported {len(subset.rows):,} of {subset.source_rows:,} rows to {target.root}. "
+        f"Exported {len(subset.rows):,} of {plural(subset.source_rows, 'row')} to {target.root}. "
         "Check the licence and credits in its README.md."
     )
     return command_line.FINISHED

@@ -11,6 +11,7 @@ from formats.config_file import validated
 from formats.errors import RecordingError, UsageError
 from formats.manifest.sources import is_web, parse_source
 from formats.manifest.ytdlp_lists import ENTRY_COLUMNS
+from formats.pages.rendering import plural
 from formats.redaction import redacted
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
@@ -70,8 +71,8 @@ def list_playlists(settings: FindSettings, flags: CloudFlags) -> int:
                     counts["new" if manifest.add([entry | {"playlist": redacted(url)}]) else "already there"] += 1
             manifest.save()
         tally = "".join(f", {count:,} {kind}" for kind, count in counts.items())
-        tqdm.write(f"{one_line(redacted(url))}: {len(entries):,} entries{tally}")
-    print(f"{settings.output} has {len(manifest.rows):,} rows.")
+        tqdm.write(f"{one_line(redacted(url))}: {len(entries):,} {'entry' if len(entries) == 1 else 'entries'}{tally}")
+    print(f"{settings.output} has {plural(len(manifest.rows), 'row')}.")
     print_failures((redacted(url), error.reason, error.detail) for url, error in failures)
     if failures:
         print("  Those lists are incomplete. What was listed is kept, and the same command adds the rest.")
@@ -111,9 +112,9 @@ def search_works(settings: FindSettings, location: str, flags: CloudFlags) -> in
         found.manifest.save()
     counts = Counter(search.status for search in found.searches)
     print(
-        f"{settings.output}: {len(found.searches):,} works, {len(todo):,} searched in this run; "
+        f"{settings.output}: {plural(len(found.searches), 'work')}, {len(todo):,} searched in this run; "
         + ", ".join(f"{count:,} {status}" for status, count in counts.items())
-        + f". It has {len(found.manifest.rows):,} rows."
+        + f". It has {plural(len(found.manifest.rows), 'row')}."
     )
     print_failures(failures)
     if failures:

@@ -14,6 +14,7 @@ from formats.corpus.records import RECORDS_FOLDER, Record
 from formats.digests import sha256
 from formats.errors import UsageError
 from formats.manifest.sources import printable
+from formats.pages.rendering import plural
 from pipelines.cli import command_line
 from pipelines.cli.beam_flags import checked_beam_flags
 from pipelines.corpus.open_corpus import metadata_pieces, open_corpus
@@ -98,7 +99,7 @@ def _verify(argv: Sequence[str] | None) -> int:
         faults += _print_faults(verification.faults())
         _print_faults((path, "in no record") for path in verification.strays())
         recordings, files = verification.counts["done"], files + verification.counts["files"]
-    print(f"{recordings:,} finished recordings, {files:,} files checked, {faults:,} faults")
+    print(f"{plural(recordings, 'finished recording')}, {plural(files, 'file')} checked, {plural(faults, 'fault')}")
     if faults and (export.is_sharded or export.files):
         print("Export again, to a new folder.")
     elif faults:

@@ -1,4 +1,4 @@
-"""Render degraded recordings with known notes, to calibrate on: `python -m model.training.calibration_set --help`."""
+"""Render degraded recordings with known notes, for fitting `estimated_f1`. Run it as a module; see `--help`."""
 
 import argparse
 import tempfile

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.batching import batched
 from formats.digests import text_digest
 from formats.errors import UsageError
 from formats.manifest.ids import assign_ids, clashing_id, folded, safe_name
@@ -19,8 +18,6 @@ from pipelines.history.row_table import ROWS_AT_ONCE, folder_has_moved, replaced
 from pipelines.history.row_table import rows_table as rows_table
 from pipelines.history.row_table import unpacked as unpacked
 from pipelines.index.joins import Column, first_per_group, is_true, positions
-
-in_pieces = batched
 
 
 def each_of(column: Column) -> Iterator[str]:

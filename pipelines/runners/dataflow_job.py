@@ -38,7 +38,7 @@ def job_name(output: str, scope: Sequence[object]) -> str:
 
 
 def noted_job_names(output: Folder) -> list[str]:
-    """Return the names of the jobs that have a note in `output`."""
+    """Return the names of the jobs that have a record in `output`."""
     return [path.rpartition("/")[2].removesuffix(".json") for path in output.listing(_NOTES_FOLDER)]
 
 
@@ -52,7 +52,7 @@ def api_errors() -> tuple[type[Exception], ...]:
 
 @dataclass(frozen=True)
 class DataflowJob:
-    """The job called `name`. Its note, a file in `output`, is passed to the methods as `kept`."""
+    """The job called `name`. Its record, a file in `output`, is passed to the methods as `kept`."""
 
     name: str
     output: Folder
@@ -70,16 +70,16 @@ class DataflowJob:
         return {name: cloud[name] for name in ("project", "region")}
 
     def remember(self, job_id: str, staged: Sequence[str]) -> None:
-        """Note the job's id, which is empty if it is unknown, and the files to delete once it has ended."""
+        """Record the job's id, which is empty if it is unknown, and the files to delete once it has ended."""
         self.output.write(self._file, json.dumps({"id": job_id, **self.place, "staged": list(staged)}).encode())
 
     def remember_end(self, kept: dict[str, Any]) -> None:
-        """Note that the job has ended and its files are deleted, unless another job has been noted since."""
+        """Record that the job has ended and its files are deleted, unless another job has been recorded since."""
         if (self.remembered() or {}).get("id") == kept["id"]:
             self.output.write(self._file, json.dumps(kept | {"staged": [], "has_ended": True}).encode())
 
     def remembered(self) -> dict[str, Any] | None:
-        """Return the note, or None if it is absent or damaged."""
+        """Return the record, or None if it is absent or damaged."""
         with contextlib.suppress(ValueError):
             kept = json.loads(self.output.read_if_there(self._file) or b"")
             if isinstance(kept, dict) and {"id", "project", "region", "staged"} <= set(kept):

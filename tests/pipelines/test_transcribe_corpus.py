@@ -37,7 +37,7 @@ def test_the_example_corpus(example_corpus, compact):
         assert (row["status"], row["reason"], row["model"]) == ("done", None, "compact")
         # The prelude's opening bars use only ten keys.
         assert row["flags"] == (["few_pitches"] if name == "bach_prelude" else [])
-        assert row["estimated_f1"] > 0.85 and row["piano_solo_score"] > 0.6
+        assert row["estimated_f1"] > 0.85 and row["piano_solo_score"] > 0.85
         wanted = compact.transcribe(EXAMPLES / row["source"])
         np.testing.assert_allclose(
             notes[notes.id == name][["onset", "offset", "pitch", "velocity"]], note_rows(wanted), atol=1e-4

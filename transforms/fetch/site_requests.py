@@ -64,10 +64,6 @@ def with_retries(
         return result
 
 
-asked_patiently = with_retries
-"""The earlier name."""
-
-
 @contextlib.contextmanager
 def explained_errors(url: str, options: FetchOptions, folder: Path) -> Iterator[None]:
     """Turn yt-dlp's errors into `RecordingError`s without credentials. Failing to write in `folder` stops the run."""
