@@ -31,6 +31,7 @@ def check_model(settings: RunSettings, folder: Folder, loaded: "ChosenModel | No
     from model.core.devices import describe, versions
 
     chosen = loaded or _load_model(settings, folder)
+    assert chosen.transcriber
     chosen.transcriber.probe()
     return f"{chosen.info.model} runs on {describe(chosen.transcriber.device)}; {versions()}"
 
@@ -44,6 +45,7 @@ def _load_model(settings: RunSettings, folder: Folder) -> "ChosenModel":
 def _check_speed(chosen: "ChosenModel", audio: str | None) -> str:
     from pipelines.runners.speed_check import time_stages
 
+    assert chosen.transcriber
     report = time_stages(chosen.transcriber, audio).report()
     return f"{chosen.info.model}, on {audio or 'a synthetic stereo MP3'}\n{textwrap.indent(report, ' ' * 8)}"
 

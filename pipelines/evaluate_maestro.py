@@ -118,7 +118,7 @@ def _unscored(tasks: Sequence[Task], index: RecordIndex, flags: CloudFlags) -> l
 
 
 def _swept_decodings(chosen: ChosenModel | None, sweep: Sequence[tuple[str, float]]) -> list[DecodingSettings]:
-    own = chosen.transcriber.decoding if chosen else None
+    own = chosen.transcriber.decoding if chosen and chosen.transcriber else None
     if sweep and not own:
         raise UsageError("This model has no thresholds to sweep. Remove --sweep.")
     return [own.model_copy(update={name: value}) for name, value in sweep if own]

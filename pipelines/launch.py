@@ -7,6 +7,7 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from formats.atomic import remove_leftovers
 from formats.corpus.info import CORPUS_INFO, CorpusInfo
@@ -103,8 +104,11 @@ class Launch:
             self._remember_audio_dir()
         return self.report_manifest(self._plan(_NO_RECORDS_STAMP, contacts_buckets=True))
 
-    def begin(self) -> tuple[ChosenModel, Plan]:
-        """Plan the run and claim the folder. Everything that can be refused is refused before the first write."""
+    def begin(self, always_load_model: bool = True) -> tuple[ChosenModel, Plan]:
+        """Plan the run and claim the folder. Everything that can be refused is refused before the first write.
+
+        Without `always_load_model`, a run with no tasks may leave the model unloaded.
+        """
         settings = self.settings
         if not len(self.manifest):
             raise UsageError(f"The manifest {settings.manifest} has a header but no rows.")
@@ -119,7 +123,10 @@ class Launch:
         plan = self.report_manifest(self.plan(existing))
         rules = self._rules
         self.runner.check_tasks(plan.task_list)
-        chosen = settle_model(settings.model_request(self.runner.device, self.runner.is_remote), self.folder, existing)
+        # Arrow keeps the memory that planning freed, and the model cannot reuse it.
+        pa.default_memory_pool().release_unused()
+        request = settings.model_request(self.runner.device, self.runner.is_remote)
+        chosen = settle_model(request, self.folder, existing, has_tasks=always_load_model or bool(plan.tasks))
         self._calibration = choose_calibration(settings.calibration, chosen.info, self.folder)
 
         remove_leftovers(tempfile.gettempdir())
@@ -133,6 +140,7 @@ class Launch:
             logger.info("%s", one_line(note))
         self._remember_audio_dir()
         plan = self._state.claim(plan, self.manifest.table, lambda: self.plan(chosen.info))
+        pa.default_memory_pool().release_unused()
         return replace(chosen, shared=keep_weights(chosen, self.runner, self.folder)), plan
 
     def finish(self, plan: Plan, info: CorpusInfo) -> RunSummary:

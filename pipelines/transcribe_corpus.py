@@ -30,7 +30,7 @@ def transcribe_corpus(settings: TranscribeSettings, beam_flags: Sequence[str] = 
         return fill_audio_dir(run.plan_downloads, settings.fetch_options(), runner.cloud_flags)
 
     runner.check_settings()
-    chosen, plan = run.begin()
+    chosen, plan = run.begin(always_load_model=False)
     tasks, started = plan.task_list, time.monotonic()
     store, stamp, has_ended_well = runner.worker_store(run.store), chosen.info.stamp, True
     finished = FinishedWork.on(store, stamp, runner.is_remote)

@@ -33,15 +33,19 @@ class ChosenModel:
 
     shared: "SharedModel"
     info: CorpusInfo
-    transcriber: "Transcriber"
-    """Held so that a local run uses the copy that was loaded to check the weights."""
+    transcriber: "Transcriber | None"
+    """Held so that a local run uses the copy that was loaded to check the weights. None if it was not needed."""
 
 
-def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | None = None) -> ChosenModel:
-    """Find, load and check the model. Settings that the user does not give are the existing corpus's."""
+def settle_model(
+    request: ModelRequest, folder: Folder, existing: CorpusInfo | None = None, has_tasks: bool = True
+) -> ChosenModel:
+    """Find, load and check the model. Settings that the user does not give are the existing corpus's.
+
+    Without `has_tasks`, the corpus's own weights are loaded only if there are settings to compare.
+    """
     from apache_beam.utils.shared import Shared
 
-    from model.core.devices import describe
     from transforms.shared_model import SharedModel
 
     located = _locate(request, folder, existing)
@@ -61,6 +65,13 @@ def settle_model(request: ModelRequest, folder: Folder, existing: CorpusInfo | N
         and located.name != "compact"
         and sha256 != file_sha256(locate("compact").path),
     )
+    has_settings = request.decoding or request.adjustments or request.drop_non_piano is not None
+    if same and not has_tasks and not has_settings:
+        return ChosenModel(shared, same, None)
+
+    # Importing torch would be most of the cost of a run with nothing to do.
+    from model.core.devices import describe
+
     transcriber = (
         replace(shared, device="cpu", precision="float32", handle=Shared(), second_opinion=False)
         if request.is_remote

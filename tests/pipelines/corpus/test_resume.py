@@ -95,6 +95,12 @@ def test_only_new_work_is_done(built, tmp_path):
     assert (redone(output, before), old) == ({new}, ["clip2", "clip1", "clip0"])
 
 
+def test_a_run_with_nothing_to_do_does_not_import_torch(built):
+    script = "import sys; from pipelines.transcribe_corpus import main; print(main(), 'torch' in sys.modules)"
+    command = [sys.executable, "-c", script, *map(str, transcribe_arguments(*built))]
+    assert subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.endswith("0 False\n")
+
+
 def test_a_changed_file_is_redone(built, tmp_path):
     before = record_times(built[1])
     write_audio(tmp_path / "clip1.wav", piano(1, 6))
