@@ -142,18 +142,3 @@ def _unfinished_renames(claimed: Array, known: KnownRecordings) -> list[Rename]:
         for record in known.index.records_at(np.sort(claimed[twins]))
         if record.measures.get("renamed_from") in left
     ]
-
-
-def numbers_of(digests: Column) -> Array:
-    """Return the first 64 bits of each hexadecimal digest."""
-    return np.fromiter((int(digest[:16], 16) for digest in each_of(digests)), np.uint64, len(digests))
-
-
-def places_in(wanted: Array, known: Array) -> Array:
-    """`joins.positions` for NumPy arrays."""
-    return positions(pa.array(wanted), pa.array(known))
-
-
-def firsts_of(groups: Array, *worse: Array) -> Array:
-    """`joins.first_per_group` for NumPy arrays."""
-    return first_per_group(pa.array(groups), *worse)
