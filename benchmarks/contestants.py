@@ -100,8 +100,8 @@ class _Command:
         loaded: list[Any] = []
         settle_model = launch.settle_model
 
-        def settle_once(*arguments: Any) -> Any:
-            loaded[:] = loaded or [settle_model(*arguments)]
+        def settle_once(*arguments: Any, **keywords: Any) -> Any:
+            loaded[:] = loaded or [settle_model(*arguments, **keywords)]
             return loaded[0]
 
         launch.settle_model = settle_once  # type: ignore[assignment]
