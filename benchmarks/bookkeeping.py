@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow.parquet as pq
 
 from benchmarks.cloned_corpus import DUPLICATE_EVERY, clone_records, write_clone_manifest
@@ -37,9 +38,10 @@ def bookkeeping(scratch: Path, counts: Sequence[int], only_prepares: bool) -> No
         idle = transcribe(write_clone_manifest(manifest, count), corpus)
         found = len(pq.read_table(corpus / "metadata.parquet", columns=["duplicate_of"]).drop_null())
         clips = [scratch / f"clips/{uuid.uuid4().hex}.wav" for _ in range(_ADDED)]
-        sound = example_audio(1)[-3200:]
+        sound, rng = example_audio(1)[-3200:], np.random.default_rng()
         for clip in clips:
-            write_audio(clip, sound)
+            # Audio that the corpus already holds would not be transcribed.
+            write_audio(clip, sound + rng.normal(0, 1e-4, len(sound)).astype(np.float32))
         added = transcribe(write_clone_manifest(manifest, count, *clips), corpus)
         figures = [f"{run[key]:,.0f}" for run in (idle, added) for key in ("wall_s", "peak_mb")]
         report_mb = (corpus / "report.html").stat().st_size / 1e6

@@ -7,7 +7,6 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from formats.atomic import remove_leftovers
 from formats.corpus.info import CORPUS_INFO, CorpusInfo
@@ -15,6 +14,7 @@ from formats.corpus.rules import RULES, CorpusRules
 from formats.errors import UsageError
 from formats.manifest.rows import ManifestReader
 from formats.manifest.sources import is_cloud, is_web
+from formats.memory import release_memory
 from formats.pages.rendering import plural
 from model.quality.calibration import Calibration
 from pipelines.cli.settings import TranscribeSettings
@@ -123,8 +123,7 @@ class Launch:
         plan = self.report_manifest(self.plan(existing))
         rules = self._rules
         self.runner.check_tasks(plan.task_list)
-        # Arrow keeps the memory that planning freed, and the model cannot reuse it.
-        pa.default_memory_pool().release_unused()
+        release_memory()
         request = settings.model_request(self.runner.device, self.runner.is_remote)
         chosen = settle_model(request, self.folder, existing, has_tasks=always_load_model or bool(plan.tasks))
         self._calibration = choose_calibration(settings.calibration, chosen.info, self.folder)
@@ -140,7 +139,7 @@ class Launch:
             logger.info("%s", one_line(note))
         self._remember_audio_dir()
         plan = self._state.claim(plan, self.manifest.table, lambda: self.plan(chosen.info))
-        pa.default_memory_pool().release_unused()
+        release_memory()
         return replace(chosen, shared=keep_weights(chosen, self.runner, self.folder)), plan
 
     def finish(self, plan: Plan, info: CorpusInfo) -> RunSummary:
@@ -162,6 +161,7 @@ class Launch:
         previous = StoredSplits.read(self.folder)
         for _ in range(_MOST_REWRITES):
             self.index.save()
+            release_memory()
             rules = MetadataRules(info, thresholds, self._calibration, split_by=self._rules.split_by, previous=previous)
             listed = with_earlier_rows(state.rows, self.index, plan, state.own) if settings.append else None
             summary = write_tables(*(listed or (plan, self.manifest.table)), self.index, rules)

@@ -15,6 +15,7 @@ from typing import TypeVar
 import torch
 
 from formats.errors import UsageError
+from formats.memory import release_memory
 from model.core.devices import why_no_cuda
 from model.core.spec import Device, Precision
 
@@ -132,5 +133,4 @@ def reuse_freed_memory() -> None:
 def release_freed_memory() -> None:
     """Return freed memory to the system. Loading leaves copies of the weights in a heap that inference never uses."""
     gc.collect()
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+    release_memory()

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from formats.corpus import audio_table
 from formats.corpus.metadata import METADATA
 from formats.manifest.sources import printable
+from formats.memory import release_memory
 from formats.pages.corpus_report import REPORT, ReportBuilder, SourceLink
 from formats.performance import Array
 from formats.redaction import redacted
@@ -36,12 +37,14 @@ def write_tables(
     folder, report, summary, start = index.store.folder, ReportBuilder(), RunSummary(plan), 0
     rows = kept.with_copies(plan.table, np.ones(len(plan), bool)) if kept else plan.table
     metadata = Metadata(rules, plan, manifest, index)
+    release_memory()
     summary.notes += metadata.works.report.sentences()
     # Before the tables, so that no split is published that a later run could forget.
     splits = rules.previous.updated(metadata.splits(), rules.split_keys, index.table(["id"])["id"])
     if splits.split_by != rules.previous.split_by or not splits.table.equals(rules.previous.table):
         splits.write(folder)
     del splits
+    release_memory()
 
     batches = metadata.batches()
     first = next(batches)
@@ -60,6 +63,7 @@ def write_tables(
             start += len(batch)
     for histograms in _histograms(index, metadata.done_records):
         report.add_histograms(*histograms)
+    release_memory()
 
     def links(numbers: list[int]) -> list[SourceLink]:
         cells = row_dicts(rows, np.array(numbers, int))
