@@ -104,7 +104,7 @@ class _Command:
             loaded[:] = loaded or [settle_model(*arguments, **keywords)]
             return loaded[0]
 
-        launch.settle_model = settle_once  # type: ignore[assignment]
+        launch.settle_model = settle_once
         write_audio(scratch / "warm.mp3", example_audio(3))
         self.run(scratch / "warm.mp3", "warm")
 
