@@ -125,4 +125,10 @@ def remove_leftovers(folder: str | os.PathLike[str], own_too: bool = False) -> N
 def _is_abandoned(path: Path, host: str, pid: int, own_too: bool) -> bool:
     if host != _HOST:
         return time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S
-    return own_too if pid == os.getpid() else not psutil.pid_exists(pid)
+    if pid == os.getpid():
+        return own_too
+    try:
+        # A killed worker keeps its pid until its parent collects it.
+        return bool(psutil.Process(pid).status() == psutil.STATUS_ZOMBIE)
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)

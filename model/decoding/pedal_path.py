@@ -33,6 +33,11 @@ def likeliest_presses(rolls: Mapping[str, Array], settings: DecodingSettings, fr
         _evidence(rolls["pedal_offset"], settings.pedal_offset_threshold),
     )
     onset, offset = _refined(start, rolls["pedal_onset"]), _refined(end, rolls["pedal_offset"])
+    # Blurring merges a press near the start with its mirror image, which draws its peak towards frame 0.
+    reach = round(2 * _PRESS_BLUR_S * frame_rate)
+    early = find_peaks(rolls["pedal_onset"][: 4 * reach + ONSET_REACH], settings.pedal_onset_threshold, ONSET_REACH)
+    if len(start) and len(early.frame) and start[0] + 1 < early.frame[0] <= min(reach, end[0] - 1):
+        onset[0] = early.frame[0] + early.shift[0]
     # In a quick change, the two can have moved past each other.
     offset = np.minimum(offset, np.append(onset[1:], np.inf))
     return start, end, onset, offset

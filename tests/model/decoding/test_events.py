@@ -173,3 +173,12 @@ def test_the_last_note_of_an_hour_is_as_exact_as_the_first():
     for _ in range(360):
         decoder.feed(block)
     np.testing.assert_allclose(decoder.finish(3600).onset, 0.12345 + 10 * np.arange(360), atol=1e-7, rtol=0)
+
+
+def test_a_press_just_after_the_start_keeps_its_time():
+    settings = DecodingSettings(method="likeliest", pedal_onset_threshold=0.3)
+    for rate, sharpness in ((100, 5), (50, 3)):
+        for frame in np.arange(0, 8, 0.125):
+            played = performance([], np.array([[frame, frame + 10]]) / rate)
+            found = decode(targets(played, 60, rate, sharpness=sharpness), settings, rate, 60)
+            np.testing.assert_allclose(found.pedals.intervals(), played.pedals.intervals(), atol=1e-3)
